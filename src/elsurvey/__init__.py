@@ -1,0 +1,18 @@
+"""Design-based empirical likelihood for complex surveys, on JAX."""
+
+from elsurvey import engine
+from elsurvey.engine.cache import enable_cache
+from elsurvey.engine.status import Status
+from elsurvey.errors import ElsurveyError, ElsurveyWarning
+from elsurvey.estimands.equation import equation
+from elsurvey.estimands.glm import glm
+from elsurvey.estimands.linear import mean, proportion, ratio, total
+from elsurvey.estimands.nonlinear import nonlinear
+from elsurvey.estimands.poverty import poverty_rate
+from elsurvey.estimands.quantile import quantile
+from elsurvey.estimands.robust import robust
+from elsurvey.inference.batch import BatchFit, fit_batch
+from elsurvey.inference.design import Design
+from elsurvey.inference.domains import DomainFits
+from elsurvey.inference.fit import Fit
+from elsurvey.inference.region import Region

@@ -1,0 +1,120 @@
+"""Strata and clusters as dense codes, and the checks that every design shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from elsurvey.designs.table import Table, describe
+from elsurvey.engine.arrays import Array, group_sum, group_take
+from elsurvey.errors import ElsurveyError, listing
+
+# pandas.read_sas reads a zero as about 5e-79.
+_ZERO_WEIGHT = 1e-70
+
+
+class Checks:
+    """Refuses a fault in a single sample or in what all samples share, and marks a faulty sample of a batch."""
+
+    def __init__(self) -> None:
+        self.valid = np.ones(1, bool)
+
+    def require(self, faults: Array, message: Callable[[int], str]) -> None:
+        if not faults.any():
+            return
+        if len(faults) == 1:
+            raise ElsurveyError(message(int(faults.sum())))
+        self.valid = self.valid & ~faults.any(axis=-1)
+
+    def numbers(self, values: Array, good: Array, what: str, rule: str) -> Array:
+        """The values, with a harmless 1 for each faulty one."""
+        self.require(~good, lambda count: f"{what} is {rule} in {count:,} rows. Mend or remove those rows.")
+        return values if good.all() else np.where(good, values, 1.0)
+
+    def positive(self, values: Array, what: str) -> Array:
+        return self.numbers(values, (values > 0) & (values < np.inf), what, "missing, infinite, zero or negative")
+
+    def weights(self, values: Array, what: str) -> Array:
+        if values.min() >= _ZERO_WEIGHT and values.max() < np.inf:
+            return values
+        values = self.numbers(values, (values >= 0) & (values < np.inf), what, "missing, negative or infinite")
+        values = np.where(values < _ZERO_WEIGHT, 0.0, values)
+        self.require(~values.any(axis=-1, keepdims=True), lambda _: f"{what} is zero in every row.")
+        return values
+
+
+def dense_codes(keys: Array) -> tuple[Array, int]:
+    """Number each sample's distinct keys from zero."""
+    if len(keys) == 1:
+        codes, levels = pd.factorize(keys[0])
+        return codes[None], len(levels)
+    order = np.argsort(keys, axis=-1)
+    ordered = np.take_along_axis(keys, order, axis=-1)
+    ranks = np.cumsum(np.diff(ordered, axis=-1, prepend=ordered[:, :1]) != 0, axis=-1)
+    codes = np.empty_like(ranks)
+    np.put_along_axis(codes, order, ranks, axis=-1)
+    return codes, int(ranks.max()) + 1
+
+
+class Structure:
+    """Which unit each row is in, and which stratum each unit is in. A unit is a (stratum, cluster) pair."""
+
+    def __init__(
+        self, rows: int, strata: Array | None, cluster: Array | None, checks: Checks, levels: list | None = None
+    ) -> None:
+        self.checks, self.levels = checks, levels
+        self.strata = 1 if strata is None else max(int(strata.max()) + 1, 1)
+        if strata is not None:
+            strata = None if self.strata == 1 else np.maximum(strata, 0)
+            if strata is not None and levels is None:
+                strata, self.strata = dense_codes(strata)
+        self.unit, self.count, self.exists = None, rows, np.ones((1, rows), bool)
+        self._example = None
+        if cluster is not None:
+            self.unit, self.count = dense_codes(cluster if strata is None else cluster * self.strata + strata)
+            self._example = np.full((len(self.unit), self.count), -1)
+            np.put_along_axis(self._example, self.unit, np.arange(rows)[None], axis=-1)
+            self.exists = self._example >= 0
+        self.stratum = None if strata is None else self._of_units(strata)
+
+    @classmethod
+    def from_table(cls, table: Table, strata: Any, cluster: Any) -> "Structure":
+        checks = Checks()
+        levels = None if strata is None else table.labels(strata, "strata")
+        codes = None if levels is None else required_codes(levels.codes[None], describe(strata, "strata"), checks)
+        if cluster is not None:
+            cluster = required_codes(table.labels(cluster, "cluster").codes[None], describe(cluster, "cluster"), checks)
+        return cls(table.rows, codes, cluster, checks, None if levels is None else levels.levels)
+
+    def _of_units(self, values: Array) -> Array:
+        return values if self._example is None else group_take(values, self._example)
+
+    def per_unit(self, values: Array, what: str) -> Array:
+        """A row-level column that must be constant within a cluster."""
+        result = self._of_units(values)
+        if self.unit is not None:
+            self.checks.require(
+                np.abs(values - group_take(result, self.unit)) > 1e-9 * np.abs(values),
+                lambda count: f"{what} varies within a cluster ({count:,} rows). Give each cluster one value.",
+            )
+        return result
+
+    def stratum_sums(self, per_unit: Array) -> Array:
+        return group_sum(per_unit * self.exists, self.stratum, self.strata)
+
+    def in_own_stratum(self, per_unit: Array) -> Array:
+        """For each unit, the sum over its stratum."""
+        return group_take(self.stratum_sums(per_unit), self.stratum)
+
+    def name_strata(self, chosen: Array) -> str:
+        """Names the strata in a mask, for a message about a single sample."""
+        if self.levels is None:
+            return "the sample" if self.strata == 1 else "some strata"
+        names = [self.levels[h] for h in np.flatnonzero(chosen[0])]
+        return f"{'stratum' if len(names) == 1 else 'strata'} {listing(names, 10)}"
+
+
+def required_codes(codes: Array, what: str, checks: Checks) -> Array:
+    checks.require(codes < 0, lambda count: f"{what} is missing in {count:,} rows. Give every row a label.")
+    return codes

@@ -1,0 +1,83 @@
+"""Array helpers that serve NumPy on the host and JAX under a trace, so that a formula is written once."""
+
+import dataclasses
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elsurvey.errors import ElsurveyError
+
+# A NumPy array with a leading axis over problems on the host; one problem's JAX array inside a kernel.
+Array: TypeAlias = Any
+T = TypeVar("T")
+
+
+def static() -> Any:
+    """A field of a `pytree` class that is part of the compiled code, not of its data."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def require_float64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise ElsurveyError(
+            "elsurvey.engine needs float64. Put `with jax.enable_x64():` around the outermost jit, vmap or grad."
+        )
+
+
+def group_sum(values: Array, ids: Array | None, count: int) -> Array:
+    """Sum the last axis within groups. `ids=None` is one group."""
+    if ids is None:
+        return values.sum(axis=-1, keepdims=True)
+    if not isinstance(values, np.ndarray):
+        return jnp.zeros((*values.shape[:-1], count)).at[..., ids].add(values, mode="promise_in_bounds")
+    values, ids = np.broadcast_arrays(values, ids)
+    problems = len(values)
+    keys = ids if problems == 1 else ids + count * np.arange(problems)[:, None]
+    return np.bincount(keys.ravel(), values.ravel(), problems * count).reshape(problems, count)
+
+
+def group_take(values: Array, ids: Array | None) -> Array:
+    """Give each member its group's value: the transpose of `group_sum`."""
+    if ids is None:
+        return values
+    if not isinstance(values, np.ndarray):
+        return values.at[..., ids].get(mode="promise_in_bounds")
+    if len(ids) == 1:
+        return values.take(ids[0], axis=-1)
+    return np.take_along_axis(values, ids, axis=-1)
+
+
+def divide(numerator: Array, denominator: Array) -> Array:
+    """A quotient that is zero where the denominator is."""
+    where = np.where if isinstance(denominator, np.ndarray) else jnp.where
+    usable = denominator != 0
+    return numerator * where(usable, 1 / where(usable, denominator, 1), 0)
+
+
+def pick(array: Array, problems: Array) -> Array:
+    """Select problems from a host array, whose leading axis may have length one when all share it."""
+    return array[problems if len(array) > 1 else np.zeros_like(problems)]
+
+
+def bucket(size: int, least: int = 64) -> int:
+    """The padded size, so that data of similar sizes share compiled code."""
+    power = max(least, 1 << (max(size, 1) - 1).bit_length())
+    return power * 3 // 4 if power > 4096 and size <= power * 3 // 4 else power
+
+
+def pad(array: Array, size: int, *, repeat: bool = False) -> Array:
+    """Lengthen the last axis of a host array with zeros, or by repeating its last entry."""
+    length = array.shape[-1]
+    if length == size:
+        return array
+    padded = np.empty((*array.shape[:-1], size), array.dtype)
+    padded[..., :length] = array
+    padded[..., length:] = array[..., -1:] if repeat else 0
+    return padded

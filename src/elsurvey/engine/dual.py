@@ -1,0 +1,122 @@
+"""The dual problem at a fixed θ: damped Newton, and derivatives by the implicit function theorem."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from elsurvey.engine.arrays import Array
+from elsurvey.engine.columns import Dual, Moments, Multiplier, moments, zero_multiplier
+from elsurvey.engine.numerics import combine, eliminate
+from elsurvey.engine.status import Status
+
+# The value is corrected by the last squared decrement, which leaves an error of its 3/2 power.
+TOLERANCE = 1e-8
+_MAX_PASSES = 200
+# Below this squared decrement self-concordance guarantees the full step, and rounding could spoil the comparison.
+_QUADRATIC = 1e-3
+# A mean tilt this large means masses that vanish in float64: θ is on the hull.
+_ESCAPED = 1e13
+# A dropped column agrees if its d is within a millionth of the column's length.
+_AGREEMENT = 1e-12
+
+
+class DualSolution(NamedTuple):
+    deviance: Array
+    multiplier: Multiplier
+    status: Array
+
+
+def disagrees(leftover: Array, scale: Array) -> Array:
+    return jnp.any(leftover**2 > _AGREEMENT * scale)
+
+
+def advance(point: Any, step: Any, length: Array) -> Any:
+    return jax.tree.map(lambda start, change: start + length * change, point, step)
+
+
+def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda left, right: jnp.where(condition, left, right), chosen, otherwise)
+
+
+def _newton_step(local: Moments) -> tuple[Multiplier, Array, Array]:
+    """The step, the squared decrement, and whether a dropped column's d disagrees."""
+    solved = eliminate(local.curvature, local.gradient[:, None], local.scale)
+    data = solved.solution[:, 0]
+    step = Multiplier(local.size_step - combine(data, local.size_response), data)
+    return step, local.size_decrement + (data * local.gradient).sum(), disagrees(solved.leftover[:, 0], local.scale)
+
+
+class _State(NamedTuple):
+    multiplier: Multiplier
+    step: Multiplier
+    value: Array
+    decrement: Array
+    length: Array
+    status: Array
+    passes: Array
+
+
+def solve_dual(dual: Dual, tolerance: float = TOLERANCE, admissible: Array = True, strict: bool = True) -> DualSolution:
+    """Maximise the dual from η = 0. Each turn of one flat loop tries a point, then accepts it or shortens the step.
+
+    An inadmissible problem is outside the hull without a solve. With `strict=False` a dependent column is dropped
+    even if its d disagrees, and the caller checks the constraints.
+    """
+    units_total = dual.units.share.sum()
+
+    def try_point(state: _State) -> _State:
+        trial = advance(state.multiplier, state.step, state.length)
+        local = moments(dual, trial, escape=True)
+        step, decrement, contradiction = _newton_step(local)
+        gained = local.value >= state.value + 0.05 * state.length * state.decrement
+        accepted = jnp.isfinite(local.value + decrement) & (gained | (state.decrement < _QUADRATIC))
+
+        # No unit resists and the linear part does not fall: the objective rises for ever along this ray.
+        ray = (local.negative == 0) & (local.slope >= 0) & (local.value > 0)
+        escaped = jnp.abs((trial.data * dual.target).sum() - local.slope) > _ESCAPED * units_total
+        unbounded = ray | escaped | (contradiction & strict)
+        converged = jnp.where(decrement < tolerance, Status.CONVERGED.value, Status.NOT_CONVERGED.value)
+        status = jnp.where(unbounded, Status.OUTSIDE_HULL.value, converged)
+        moved = _State(trial, step, local.value, decrement, 1.0, status, state.passes + 1)
+
+        shrink = jnp.where(-local.negative > 2 * units_total, units_total / -local.negative, 0.5)
+        # Columns that are not finite mean that g is not defined at this θ.
+        undefined = jnp.where(state.passes == 0, Status.OUTSIDE_HULL.value, state.status)
+        stayed = state._replace(length=state.length * shrink, status=undefined, passes=state.passes + 1)
+        return choose(accepted, moved, stayed)
+
+    zero, nought = zero_multiplier(dual), jnp.zeros(())
+    status = jnp.where(admissible, Status.NOT_CONVERGED.value, Status.OUTSIDE_HULL.value).astype(int)
+    last = lax.while_loop(
+        lambda state: (state.status == Status.NOT_CONVERGED.value) & (state.passes < _MAX_PASSES),
+        try_point,
+        _State(zero, zero, nought, nought, jnp.ones(()), status, jnp.zeros((), int)),
+    )
+    converged = last.status == Status.CONVERGED.value
+    failure = jnp.where(last.status == Status.OUTSIDE_HULL.value, jnp.inf, jnp.nan)
+    deviance = jnp.where(converged, jnp.maximum(2 * last.value + last.decrement, 0), failure)
+    return DualSolution(deviance, choose(converged, advance(last.multiplier, last.step, 1.0), zero), last.status)
+
+
+@jax.custom_jvp
+def _implicit(dual: Dual, multiplier: Multiplier) -> Multiplier:
+    return multiplier
+
+
+@_implicit.defjvp
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Multiplier, Multiplier]:
+    # The gradient is zero along the solution, so there Newton's step has the derivative of the solution itself.
+    multiplier = _implicit(*primals)
+    _, change = jax.jvp(lambda dual: _newton_step(moments(dual, multiplier))[0], primals[:1], tangents[:1])
+    return multiplier, change
+
+
+def differentiable_solve(dual: Dual, admissible: Array = True) -> DualSolution:
+    """`solve_dual` with exact derivatives, of any order and in either mode, in every float array of the problem."""
+    solution = solve_dual(lax.stop_gradient(dual), TOLERANCE**1.5, admissible)
+    multiplier = _implicit(dual, solution.multiplier)
+    value = 2 * moments(dual, multiplier).value
+    converged = solution.status == Status.CONVERGED.value
+    return DualSolution(jnp.where(converged, value, solution.deviance), multiplier, solution.status)

@@ -1,0 +1,170 @@
+"""Estimating functions as the engine sees them: one value for each component and row, at a given θ."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from elsurvey.engine.arrays import Array, pytree, static
+from elsurvey.engine.minimise import least_squares
+from elsurvey.engine.numerics import combine
+
+
+class Guard(Protocol):
+    def in_range(self, theta: Array) -> Array: ...
+
+
+class Derivatives(NamedTuple):
+    """What a Newton step in θ needs, for a multiplier β and row weights ω."""
+
+    jacobian: Array  # (m, p): of Σ ω g + constant
+    curvature: Array  # (p, p): the Hessian of β'(Σ ω g + constant)
+
+
+class Equations:
+    """The base of all estimating functions. Rows outside the domain repeat a row inside it, at zero weight."""
+
+    def rows(self, theta: Array) -> Array:
+        """g, of shape (m, rows)."""
+        raise NotImplementedError
+
+    def constant(self, theta: Array) -> Array:
+        """The part of Ĝ that belongs to no row, as −θ for a total."""
+        return 0.0
+
+    def in_range(self, theta: Array) -> Array:
+        return both_signs(self.rows(theta))
+
+    def total(self, theta: Array, weights: Array) -> Array:
+        return self.rows(theta) @ weights + self.constant(theta)
+
+    def misfit(self, theta: Array, weights: Array) -> Array:
+        """What the point estimate minimises the squares of."""
+        return self.total(theta, weights)
+
+    def tilt_slopes(self, theta: Array, beta: Array) -> Array:
+        """The Jacobian of β'g, of shape (p, rows)."""
+        return jax.jacfwd(lambda point: combine(beta, self.rows(point)))(theta).T
+
+    def derivatives(self, theta: Array, beta: Array, weights: Array) -> Derivatives:
+        jacobian = jax.jacfwd(self.total)(theta, weights)
+        return Derivatives(jacobian, jax.hessian(lambda point: beta @ self.total(point, weights))(theta))
+
+
+def both_signs(rows: Array) -> Array:
+    """Whether every component takes both signs, or is zero throughout."""
+    return jnp.all(jnp.any(rows > 0, axis=-1) == jnp.any(rows < 0, axis=-1))
+
+
+@pytree
+class Forbidden:
+    """Two closed intervals that each leading coordinate must avoid. The estimate, at zero, is always allowed."""
+
+    low: Array  # (2, p)
+    high: Array
+
+    def in_range(self, theta: Array) -> Array:
+        leading = theta[None, : self.low.shape[-1]]
+        return ~jnp.any((self.low <= leading) & (leading <= self.high) & (leading != 0))
+
+
+@pytree
+class Affine(Equations):
+    """Columns that are linear in θ and already reduced to units, so that no solve visits the rows."""
+
+    base: Array  # (m, n)
+    slopes: Array | None  # (p, m, n); None when θ enters through d alone
+    base_total: Array  # (m,)
+    slope_totals: Array  # (p, m)
+    guard: Guard
+
+    def rows(self, theta: Array) -> Array:
+        return self.base if self.slopes is None else self.base + combine(theta, self.slopes)
+
+    def constant(self, theta: Array) -> Array:
+        return self.base_total + combine(theta, self.slope_totals)
+
+    def in_range(self, theta: Array) -> Array:
+        return self.guard.in_range(theta)
+
+    def tilt_slopes(self, theta: Array, beta: Array) -> Array:
+        if self.slopes is None:
+            return jnp.zeros((len(theta), self.base.shape[-1]))
+        return combine(beta, self.slopes.swapaxes(0, 1))
+
+    def derivatives(self, theta: Array, beta: Array, weights: Array) -> Derivatives:
+        jacobian = self.slope_totals if self.slopes is None else self.slope_totals + self.slopes @ weights
+        return Derivatives(jacobian.T, jnp.zeros((len(theta), len(theta))))
+
+
+@pytree
+class Preconditioned(Equations):
+    """Equations in other coordinates and recombined, which changes no deviance but keeps the algebra well scaled."""
+
+    inner: Equations
+    origin: Array
+    basis: Array
+    mix: Array
+
+    def rows(self, theta: Array) -> Array:
+        return self.mix @ self.inner.rows(self.origin + self.basis @ theta)
+
+    def in_range(self, theta: Array) -> Array:
+        return self.inner.in_range(self.origin + self.basis @ theta)
+
+
+@pytree
+class Reparametrised(Equations):
+    """Equations whose leading coordinates are the change in a smooth function of the old ones, in units of `spread`."""
+
+    inner: Equations
+    centre: Array
+    along: Array  # (p, q): moves the function, to first order by one unit
+    across: Array  # (p, p − q)
+    origin: Array  # the function's argument is origin + report @ (old coordinates)
+    report: Array
+    spread: Array
+    function: Callable[[Array], Array] = static()
+
+    def _old_coordinates(self, theta: Array) -> Array:
+        count = len(self.spread)
+
+        def locate(shift: Array, new: Array) -> Array:
+            return self.centre + self.along @ shift + self.across @ new[count:]
+
+        def miss(shift: Array, new: Array) -> Array:
+            value, start = (self.function(self.origin + self.report @ at) for at in (locate(shift, new), self.centre))
+            return (value - start) / self.spread - new[:count]
+
+        fixed = lax.stop_gradient(theta)
+        shift = least_squares(lambda shift: miss(shift, fixed), jnp.zeros(count)).point
+        # Two Newton steps from the solution carry its exact first and second derivatives.
+        for _ in range(2):
+            shift = shift - jnp.linalg.solve(jax.jacfwd(miss)(shift, theta), miss(shift, theta))
+        reached = jnp.abs(miss(shift, theta)).max() <= 1e-8 * (1 + jnp.abs(theta).max())
+        return jnp.where(reached, locate(shift, theta), jnp.nan)
+
+    def rows(self, theta: Array) -> Array:
+        return self.inner.rows(self._old_coordinates(theta))
+
+    def constant(self, theta: Array) -> Array:
+        return self.inner.constant(self._old_coordinates(theta))
+
+    def in_range(self, theta: Array) -> Array:
+        return self.inner.in_range(self._old_coordinates(theta))
+
+    def tilt_slopes(self, theta: Array, beta: Array) -> Array:
+        change = jax.jacfwd(self._old_coordinates)(theta)
+        return change.T @ self.inner.tilt_slopes(self._old_coordinates(theta), beta)
+
+    def derivatives(self, theta: Array, beta: Array, weights: Array) -> Derivatives:
+        def change_twice(point: Array) -> tuple[Array, Array]:
+            change = jax.jacfwd(self._old_coordinates)(point)
+            return change, change
+
+        bend, change = jax.jacfwd(change_twice, has_aux=True)(theta)
+        old = self.inner.derivatives(self._old_coordinates(theta), beta, weights)
+        curvature = change.T @ old.curvature @ change + jnp.tensordot(beta @ old.jacobian, bend, axes=1)
+        return Derivatives(old.jacobian @ change, curvature)

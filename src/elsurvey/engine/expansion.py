@@ -1,0 +1,61 @@
+"""The quadratic expansion of r in θ, with the multiplier eliminated: the implicit function theorem in one pass."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from elsurvey.engine.arrays import Array
+from elsurvey.engine.columns import Moments, Multiplier, moments, tilt
+from elsurvey.engine.dual import disagrees
+from elsurvey.engine.equations import Affine
+from elsurvey.engine.model import Model
+from elsurvey.engine.numerics import combine, eliminate
+
+# A dependent column, as when there are more coefficients than clusters, confines θ to where its d agrees. A small
+# pivot turns that into a stiff penalty. It enters the Hessian alone, so the solution is unchanged.
+_RIDGE = 1e-8
+
+
+class Expansion(NamedTuple):
+    """r(θ + δ) ≈ deviance + gradient'δ + ½ δ' hessian δ. It is exact to second order where η solves the dual."""
+
+    deviance: Array
+    gradient: Array
+    hessian: Array
+    information: Array  # the part of the Hessian that is always positive semi-definite
+    decrement: Array  # the squared Newton decrement of η; infinite if no η can solve the dual
+    steps: Array  # (1 + p, k): Newton's step for η at δ = 0, then its derivative in δ
+    local: Moments
+
+    def multiplier_step(self, change: Array) -> Multiplier:
+        data = self.steps[0] + combine(change, self.steps[1:])
+        size = self.local.size_step - combine(jnp.concatenate([data, change]), self.local.size_response)
+        return Multiplier(size, data)
+
+
+def expand(model: Model, theta: Array, multiplier: Multiplier) -> Expansion:
+    dual, equations, split = model.dual(theta), model.equations, model.margins.width
+    beta, count = multiplier.data[split:], len(dual.target)
+    slopes = model.reduce(equations.tilt_slopes(theta, beta))
+    if isinstance(equations, Affine) and equations.slopes is not None and equations.slope_totals.size <= 4:
+        # The Jacobian's few sums ride on the same pass.
+        local = moments(dual, multiplier, slopes, [row for block in equations.slopes for row in block])
+        jacobian, bend = (equations.slope_totals - local.probed.reshape(len(theta), -1)).T, 0.0
+    else:
+        local, z = moments(dual, multiplier, slopes), tilt(dual, multiplier)
+        jacobian, bend = equations.derivatives(theta, beta, model.row_weights(model.units.share * z / (1 + z)))
+
+    coupling = jnp.pad(jacobian, ((split, 0), (0, 0))) - local.curvature[:count, count:]
+    rhs = jnp.concatenate([local.gradient[:count, None], coupling], axis=1)
+    solved = eliminate(local.curvature[:count, :count], rhs, local.scale[:count], _RIDGE)
+    products = (rhs[:, :, None] * solved.solution[:, None, :]).sum(axis=0)
+    decrement = local.size_decrement + products[0, 0]
+    return Expansion(
+        deviance=2 * local.value + decrement,
+        gradient=2 * (combine(beta, jacobian) + local.gradient[count:] + products[0, 1:]),
+        hessian=2 * (bend - local.curvature[count:, count:] + products[1:, 1:]),
+        information=2 * products[1:, 1:],
+        decrement=jnp.where(disagrees(solved.leftover[:, 0], local.scale[:count]), jnp.inf, decrement),
+        steps=solved.solution.T,
+        local=local,
+    )

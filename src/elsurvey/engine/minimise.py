@@ -1,0 +1,104 @@
+"""Unconstrained minimisers over a few parameters: damped Newton, and L-BFGS for where it fails."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from elsurvey.engine.arrays import Array
+from elsurvey.engine.dual import choose
+from elsurvey.engine.numerics import diagonal, eliminate
+from elsurvey.engine.status import Status
+
+_MAX_TRIALS = 200
+_SHORTEST = 1e-10
+
+
+class Minimum(NamedTuple):
+    point: Array
+    value: Array
+    status: Array  # OUTSIDE_HULL if the objective is not finite at the start, RANGE_END if that blocked the way down
+
+
+class _State(NamedTuple):
+    point: Array
+    step: Array
+    value: Array
+    decrement: Array
+    length: Array
+    trials: Array
+    blocked: Array
+
+
+def descent_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:
+    """Newton's step, and whether the Hessian is positive definite on the coordinates that can move."""
+    scale = jnp.abs(diagonal(hessian))
+    solved = eliminate(hessian, -gradient[:, None], scale)
+    return solved.solution[:, 0], jnp.all(solved.independent | (scale == 0))
+
+
+def newton(local: Callable[[Array], tuple[Array, Array, Array]], start: Array, tolerance: float) -> Minimum:
+    """Backtracking on `local(x) = (value, gradient, descent step)`, until the predicted gain is below `tolerance`."""
+
+    def try_point(state: _State) -> _State:
+        trial = state.point + state.length * state.step
+        value, gradient, step = local(trial)
+        decrement = -gradient @ step
+        # Close to the minimum the gain is lost in rounding, so a smaller decrement counts as progress.
+        polishing = (state.decrement < 1e-6 * jnp.abs(state.value)) & (decrement < 0.5 * state.decrement)
+        gained = (state.trials == 0) | polishing | (value <= state.value - 1e-4 * state.length * state.decrement)
+        moved = _State(trial, step, value, decrement, 1.0, state.trials + 1, ~jnp.isfinite(value))
+        length = jnp.where(state.trials == 0, 0, state.length / 3)
+        return choose(
+            jnp.isfinite(value + decrement) & gained,
+            moved,
+            state._replace(length=length, trials=moved.trials, blocked=moved.blocked),
+        )
+
+    def settled(state: _State) -> Array:
+        return jnp.isfinite(state.value) & (state.decrement <= tolerance * (1 + jnp.abs(state.value)))
+
+    infinity = jnp.full((), jnp.inf)
+    last = lax.while_loop(
+        lambda state: ~settled(state) & (state.trials < _MAX_TRIALS) & (state.length > _SHORTEST),
+        try_point,
+        _State(start, jnp.zeros_like(start), infinity, infinity, jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool)),
+    )
+    stall = jnp.where(last.blocked, Status.RANGE_END.value, Status.NOT_CONVERGED.value)
+    failure = jnp.where(jnp.isfinite(last.value), stall, Status.OUTSIDE_HULL.value)
+    status = jnp.where(settled(last), Status.CONVERGED.value, failure)
+    return Minimum(jnp.where(settled(last), last.point + last.step, last.point), last.value, status)
+
+
+def least_squares(residuals: Callable[[Array], Array], start: Array) -> Minimum:
+    """Gauss-Newton on residuals that the caller has scaled to have no units."""
+
+    def local(point: Array) -> tuple[Array, Array, Array]:
+        values, jacobian = residuals(point), jax.jacfwd(residuals)(point)
+        gradient = 2 * values @ jacobian
+        return values @ values, gradient, descent_step(gradient, 2 * jacobian.T @ jacobian)[0]
+
+    return newton(local, start, 1e-15)
+
+
+def lbfgs(objective: Callable[[Array], Array], start: Array, steps: int = 200) -> Array:
+    """The point that Optax's L-BFGS reaches. It needs only gradients, and the caller verifies the point."""
+    import optax  # slow to import, and seldom needed
+
+    def bounded(point: Array) -> Array:
+        value = objective(point)
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    solver = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(max_backtracking_steps=40))
+
+    def improve(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
+        point, state, count, _ = carry
+        value, gradient = jax.value_and_grad(bounded)(point)
+        update, state = solver.update(gradient, state, point, value=value, grad=gradient, value_fn=bounded)
+        better = bounded(point + update) < value
+        return jnp.where(better, point + update, point), state, count + 1, better
+
+    first = (start, solver.init(start), jnp.zeros((), int), jnp.ones((), bool))
+    return lax.while_loop(lambda carry: carry[3] & (carry[2] < steps), improve, first)[0]

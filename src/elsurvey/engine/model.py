@@ -1,0 +1,158 @@
+"""A design and an estimating function joined: θ in, a dual problem out."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elsurvey.engine.arrays import Array, divide, group_sum, group_take, pytree, static
+from elsurvey.engine.columns import Dual, Indicators, Units, moments, zero_multiplier
+from elsurvey.engine.dual import solve_dual
+from elsurvey.engine.equations import Equations
+from elsurvey.engine.numerics import eliminate
+
+
+@pytree
+class Auxiliaries:
+    """Calibration variables: indicator columns, then dense ones."""
+
+    indicators: Indicators | None
+    dense: Array | None  # (columns, n)
+
+    @property
+    def split(self) -> int:
+        return 0 if self.indicators is None else self.indicators.width
+
+    @property
+    def width(self) -> int:
+        return self.split + (0 if self.dense is None else self.dense.shape[-2])
+
+    def dot(self, coefficients: Array) -> Array:
+        total = 0 if self.indicators is None else self.indicators.dot(coefficients[..., : self.split])
+        if self.dense is not None:
+            total = total + (coefficients[..., None, self.split :] @ self.dense)[..., 0, :]
+        return total
+
+    def sums(self, weights: Array) -> Array:
+        parts = [] if self.indicators is None else [self.indicators.sums(weights)]
+        if self.dense is not None:
+            parts.append((self.dense @ weights[..., None])[..., 0])
+        if not isinstance(weights, np.ndarray):
+            return jnp.concatenate(parts)
+        problems = max(len(part) for part in parts)
+        return np.concatenate([np.broadcast_to(part, (problems, part.shape[-1])) for part in parts], axis=-1)
+
+    def dual(self, units: Units, target: Array, *blocks: Array) -> Dual:
+        return Dual(units, blocks if self.dense is None else (self.dense, *blocks), target, self.indicators)
+
+
+@pytree
+class Regression:
+    """The least-squares fit on the calibration variables, times the calibrated weights."""
+
+    variables: Auxiliaries
+    design_weight: Array  # zero outside the domain, where g is zero
+    inverse_gram: Array
+    weight: Array
+
+    def __call__(self, values: Array) -> Array:
+        coefficients = (self.inverse_gram @ self.variables.sums(self.design_weight * values)[..., None])[..., 0]
+        return self.weight * self.variables.dot(coefficients)
+
+
+@pytree
+class Centring:
+    """Removes from a column its part along each stratum's sample-size column."""
+
+    share: Array
+    size: Array
+    stratum: Array | None
+    strata: int = static()
+
+    def __call__(self, column: Array) -> Array:
+        weight = self.share * self.size
+        sums, squares = (group_sum(weight * factor, self.stratum, self.strata) for factor in (column, self.size))
+        return column - self.size * group_take(divide(sums, squares), self.stratum)
+
+
+@pytree
+class Reduction:
+    """The linear map from a value for each row to a data column of u."""
+
+    weight: Array  # zero outside the domain
+    unit: Array | None  # None when each row is a unit
+    gain: Array  # q / a
+    regression: Regression | None
+    centring: Centring | None
+
+    def __call__(self, values: Array) -> Array:
+        if self.unit is None and self.regression is None:
+            column = values * (self.weight * self.gain)
+        else:
+            column = values * self.weight
+            if self.regression is not None:
+                column = column - self.regression(values)
+            if self.unit is not None:
+                column = group_sum(column, self.unit, self.gain.shape[-1])
+            column = column * self.gain
+        return column if self.centring is None else self.centring(column)
+
+
+@pytree
+class Model:
+    """Everything that a solve needs."""
+
+    units: Units
+    margins: Auxiliaries  # the columns q f / a
+    reduction: Reduction | None  # None when the equations give unit columns, and all of Ĝ as their constant
+    equations: Equations
+
+    def reduce(self, rows: Array) -> Array:
+        return rows if self.reduction is None else jax.vmap(self.reduction.__call__)(rows)
+
+    def row_weights(self, pull: Array) -> Array:
+        """The ω for which Σ ω g + constant is d − Σ pull × u."""
+        if self.reduction is None:
+            return -pull
+        return self.reduction.weight - jax.linear_transpose(self.reduction.__call__, self.reduction.weight)(pull)[0]
+
+    def dual(self, theta: Array) -> Dual:
+        rows, total = self.equations.rows(theta), self.equations.constant(theta)
+        if self.reduction is not None:
+            total = total + rows @ self.reduction.weight
+        target = jnp.concatenate([jnp.zeros(self.margins.width), total])
+        return self.margins.dual(self.units, target, self.reduce(rows))
+
+
+def deviance_at(model: Model, theta: Array) -> tuple[Array, Array]:
+    """r(θ) and its status."""
+    solution = solve_dual(model.dual(theta), admissible=model.equations.in_range(theta))
+    return solution.deviance, solution.status
+
+
+class Linearisation(NamedTuple):
+    variance: Array  # V
+    scale: Array  # the columns' sums of squares, against which V may count as zero
+    jacobian: Array  # of Ĝ
+    margin_fit: Array  # the coefficients of the columns on the margins
+    margin_rank: Array
+
+
+def linearise(model: Model, theta: Array) -> Linearisation:
+    """The terms of r ≈ Ĝ' V⁻¹ Ĝ."""
+    dual, split = model.dual(theta), model.margins.width
+    local = moments(dual, zero_multiplier(dual))
+    variance, cross = local.curvature[split:, split:], local.curvature[:split, split:]
+    fit, _, independent = eliminate(local.curvature[:split, :split], cross, local.scale[:split])
+    weights = model.row_weights(jnp.zeros_like(model.units.share))
+    jacobian = model.equations.derivatives(theta, jnp.zeros(len(variance)), weights).jacobian
+    return Linearisation(variance - cross.T @ fit, local.scale[split:], jacobian, fit, independent.sum())
+
+
+def residual_columns(model: Model, theta: Array) -> Array:
+    """The last columns of u, less their fit on the margins."""
+    columns = model.dual(theta).blocks[-1]
+    if not model.margins.width:
+        return columns
+    return columns - jax.vmap(model.margins.dot)(linearise(model, theta).margin_fit.T)

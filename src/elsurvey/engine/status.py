@@ -1,0 +1,59 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Arrays of statuses hold these integers, and `Status(code).message` explains one."""
+
+    CONVERGED = 0
+    EXACT = 1
+    RANGE_END = 2
+    OUTSIDE_HULL = 3
+    UNBOUNDED = 4
+    DEGENERATE = 5
+    SINGLE_CLUSTER = 6
+    TOO_FEW_UNITS = 7
+    NOT_CONVERGED = 8
+    NOT_IDENTIFIED = 9
+    EMPTY_DOMAIN = 10
+    INVALID_INPUT = 11
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it."""
+        return _MESSAGES[self]
+
+    @property
+    def failed(self) -> bool:
+        """Whether the solve has no answer. An infinite deviance or end is an answer."""
+        return self >= FIRST_FAILURE
+
+
+FIRST_FAILURE = Status.DEGENERATE
+
+_MESSAGES = {
+    Status.CONVERGED: "The solution meets its optimality conditions.",
+    Status.EXACT: "The value has no sampling error: it comes from a census or is fixed by the calibration.",
+    Status.RANGE_END: "The interval reaches the end of the values that the data allow.",
+    Status.OUTSIDE_HULL: "No positive weights on this sample give this value, so its deviance is infinite.",
+    Status.UNBOUNDED: (
+        "An end is infinite: the deviance never reaches the threshold. For a ratio, the denominator may be zero, "
+        "and then values far beyond the other end fit the data too."
+    ),
+    Status.DEGENERATE: (
+        "The likelihood is degenerate, because the sample shows no variation (a constant variable, or a proportion "
+        'of 0 or 1), so the ends are NaN. For a proportion use method="korn-graubard".'
+    ),
+    Status.SINGLE_CLUSTER: (
+        "The domain lies inside a single cluster or row, so its sampling error is unknown. Widen the domain."
+    ),
+    Status.TOO_FEW_UNITS: "No degrees of freedom are left. Use fewer margins or a wider domain.",
+    Status.NOT_CONVERGED: "The solver did not converge. Try other starting values or a simpler model.",
+    Status.NOT_IDENTIFIED: "The data do not determine the parameters (collinear terms, separation, a zero denominator).",
+    Status.EMPTY_DOMAIN: "The domain is empty: it has no row of positive weight. Check where= and missing values.",
+    Status.INVALID_INPUT: "The sample's data, design or margins are invalid. Fit it alone through Design to see why.",
+}

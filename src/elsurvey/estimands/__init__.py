@@ -1,0 +1,1 @@
+"""Columns in, an estimating function out: one family a file."""

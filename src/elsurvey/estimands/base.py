@@ -1,0 +1,106 @@
+"""What every estimand provides, in three steps: name its columns, read them, and pose a problem on weighted rows."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elsurvey.designs.knots import Knots
+from elsurvey.designs.table import Table, is_name
+from elsurvey.engine.arrays import Array
+from elsurvey.engine.equations import Equations, Guard
+from elsurvey.errors import ElsurveyError
+
+
+class Rows(NamedTuple):
+    """The padded rows of many samples. A row of zero weight repeats the values of one that counts."""
+
+    values: Array  # (samples, columns, rows)
+    weight: Array  # zero outside the domain, unless the estimand needs the whole population
+    inside: Array  # the domain's rows of positive weight
+
+
+class Linear(NamedTuple):
+    """g = base + Σ θ[j] slope(j). For a total there is no slope, and θ is subtracted from Ĝ."""
+
+    base: Array
+    slope: Callable[[int], Array] | None
+    guard: Guard
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An estimand solved on each of many samples. The engine's coordinates are zero at the estimate."""
+
+    estimate: Array  # (samples, p)
+    report: Array  # (samples, p, coordinates): the parameters are estimate + report @ coordinates
+    status: Array  # (samples,)
+    magnitude: Array  # (samples, m): Σ (w × the terms that g subtracts)², which sets the level of rounding error
+    equations: Callable[[], Equations]
+    linear: Linear | None = None
+    limits: Array | None = None  # (samples, p, 2): the range of the parameters
+    rough: int = 0  # g is not smooth in this many leading coordinates; the first p are the parameters
+    jacobian: Array | None = None  # of Ĝ in the rough coordinates
+    quantiles: tuple[tuple[Knots, float], ...] = ()  # if given, each parameter's knots and order, in place of `report`
+    density: Callable[[], Array] | None = None  # at each quantile
+    reason: str = ""  # why the first sample failed, if that is a fault in the request
+
+
+class Recipe:
+    """An estimand that has been matched to a table, and no longer needs it."""
+
+    names: tuple[str, ...]
+    separable = False  # each parameter has its own equation, so profiling one out is leaving it out
+
+    def select(self, indices: tuple[int, ...]) -> "Recipe":
+        """The recipe for some parameters of a separable estimand, on the same values."""
+        raise NotImplementedError
+
+    def problem(self, rows: Rows) -> Problem:
+        raise NotImplementedError
+
+    def reweighted(self, rows: Rows, weights: Array) -> Array:
+        """The estimates of one sample under each of many weightings; NaN where there is none."""
+        values = np.broadcast_to(rows.values, (len(weights), *rows.values.shape[1:]))
+        problem = self.problem(Rows(values, weights, rows.inside & (weights != 0)))
+        return np.where(
+            ((problem.status == 0) & (weights * rows.inside).any(axis=-1))[:, None], problem.estimate, np.nan
+        )
+
+
+class Estimand:
+    """A parameter to estimate. Make one with `mean`, `total`, `glm` and the like."""
+
+    whole_population = False  # whether rows outside the domain take part
+    has_formula = False  # if so, the terms depend on which rows are read
+
+    def columns(self, table: Table) -> tuple[Hashable, ...]:
+        """The columns in which a missing value makes a row incomplete."""
+        raise NotImplementedError
+
+    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
+        """The recipe and its values, of shape (columns, rows). Values outside `used` may be anything."""
+        raise NotImplementedError
+
+
+def column_names(argument: Any, role: str) -> tuple[str, ...]:
+    names = (argument,) if is_name(argument) else argument
+    is_list = isinstance(names, list | tuple) or getattr(getattr(names, "dtype", None), "kind", "") in ("O", "U")
+    if not is_list or not len(names) or not all(is_name(name) for name in names):
+        raise ElsurveyError(f"{role} must be a column name or a list of them. Add computed values to the data first.")
+    return tuple(names)
+
+
+def column_name(argument: Any, role: str) -> str:
+    if not is_name(argument):
+        raise ElsurveyError(f"{role} must be one column name. Add computed values to the data first.")
+    return argument
+
+
+def stacked(table: Table, names: tuple) -> Array:
+    return table.numbers(names[0])[None] if len(names) == 1 else np.stack([table.numbers(name) for name in names])
+
+
+def identities(samples: int, size: int) -> Array:
+    return np.broadcast_to(np.eye(size), (samples, size, size))

@@ -1,0 +1,152 @@
+"""A user's own estimating function."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elsurvey.designs.row_functions import as_vector, columns_used
+from elsurvey.designs.table import Table
+from elsurvey.engine.arrays import Array, pytree, static
+from elsurvey.engine.equations import Equations
+from elsurvey.engine.status import Status
+from elsurvey.errors import ElsurveyError, checked_keywords, unknown
+from elsurvey.estimands.base import Estimand, Problem, Recipe, Rows, stacked
+from elsurvey.estimands.solving import Solved, solve_rough, solve_smooth
+from elsurvey.limits import check_limit
+
+_REASONS = {
+    Status.INVALID_INPUT: "The function is not finite at start for some rows. Give a start at which it is defined.",
+    Status.NOT_CONVERGED: (
+        "The estimating equations were not solved from this start. Give a start nearer the solution, check that one "
+        "exists within the bounds, and pass smooth=False to equation() if g has jumps."
+    ),
+}
+
+
+@pytree
+class _Equations(Equations):
+    values: Array
+    bounds: Array | None
+    g: Callable = static()
+    columns: tuple[str, ...] = static()
+
+    def rows(self, theta: Array) -> Array:
+        rows = jax.vmap(lambda row: as_vector(self.g(theta, dict(zip(self.columns, row)))), 1, 1)(self.values)
+        if self.bounds is None:
+            return rows
+        return jnp.where(jnp.all((self.bounds[:, 0] <= theta) & (theta <= self.bounds[:, 1])), rows, jnp.nan)
+
+
+def solved_problem(solved: Solved, **fields: Any) -> Problem:
+    equations, reason = solved.equations, _REASONS.get(solved.status[0], "")
+    return Problem(
+        equations.origin, equations.basis, solved.status, solved.magnitude, lambda: equations, reason=reason, **fields
+    )
+
+
+@dataclass(frozen=True)
+class Equation(Estimand):
+    g: Callable
+    start: tuple[float, ...]
+    names: tuple[str, ...]
+    smooth: bool
+    bounds: tuple[tuple[float, float], ...] | None
+
+    def _trace(self, table: Table) -> tuple[tuple[str, ...], int]:
+        return columns_used(self.g, table, "g(theta, row)", (len(self.start),))
+
+    def columns(self, table: Table) -> tuple[str, ...]:
+        return self._trace(table)[0]
+
+    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
+        columns, components = self._trace(table)
+        if components < len(self.start):
+            raise ElsurveyError(
+                f"g returns {components} values for {len(self.start)} parameters. It needs one for each."
+            )
+        check_limit("parameters", components)
+        return _EquationRecipe(self.names, self, columns, components), stacked(table, columns)
+
+
+@dataclass(frozen=True)
+class _EquationRecipe(Recipe):
+    names: tuple[str, ...]
+    source: Equation
+    columns: tuple[str, ...]
+    components: int
+
+    def problem(self, rows: Rows) -> Problem:
+        source, count = self.source, len(rows.values)
+        bounds = None if source.bounds is None else np.array([source.bounds])
+        equations = _Equations(rows.values, bounds, source.g, self.columns)
+        start = np.tile(source.start, (count, 1))
+        limits = None if bounds is None else np.repeat(bounds, count, axis=0)
+        if source.smooth:
+            return solved_problem(solve_smooth(equations, rows.weight, start, self.components), limits=limits)
+        solved = solve_rough(equations, rows.weight, start, self.components)
+        return solved_problem(solved, limits=limits, rough=len(self.names), jacobian=solved.jacobian)
+
+
+def start_and_names(start: Any, names: Sequence[str] | None) -> tuple[tuple[float, ...], tuple[str, ...]]:
+    if isinstance(start, Mapping):
+        start, names = list(start.values()), names or list(start)
+    try:
+        values = np.atleast_1d(np.asarray(start, dtype=float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ElsurveyError(f"start must be one finite number for each parameter, not {start!r}.")
+    check_limit("parameters", len(values))
+    return tuple(values.tolist()), parameter_names(names, len(values), "theta")
+
+
+def parameter_names(names: Sequence[str] | None, count: int, stem: str) -> tuple[str, ...]:
+    if names is None:
+        return (stem,) if count == 1 else tuple(f"{stem}[{j}]" for j in range(count))
+    given = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(given) != count or len(set(given)) != count:
+        raise ElsurveyError(f"names must be {count} distinct names, one for each parameter, not {names!r}.")
+    return given
+
+
+def _read_bounds(bounds: Any, start: tuple[float, ...], names: tuple[str, ...]) -> tuple[tuple[float, float], ...]:
+    if isinstance(bounds, Mapping):
+        for name in bounds:
+            if name not in names:
+                raise ElsurveyError(unknown("parameter", name, names))
+        bounds = [bounds.get(name, (None, None)) for name in names]
+    try:
+        pairs = np.array(bounds, dtype=float).reshape(len(names), 2)
+    except (TypeError, ValueError):
+        raise ElsurveyError(f"bounds must be a (lower, upper) pair for each of the {len(names)} parameters.") from None
+    pairs = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs)
+    for name, value, (lower, upper) in zip(names, start, pairs):
+        if not lower <= value <= upper:
+            raise ElsurveyError(f"The start of {name!r}, {value:g}, is outside its bounds ({lower:g}, {upper:g}).")
+    return tuple(map(tuple, pairs.tolist()))
+
+
+@checked_keywords
+def equation(
+    g: Callable[[Any, Mapping[str, Any]], Any],
+    *,
+    start: Any,
+    names: Sequence[str] | None = None,
+    smooth: bool = True,
+    bounds: Any = None,
+) -> Estimand:
+    """The θ at which the population total of `g(theta, row)` is zero.
+
+    Write `g` in `jax.numpy` for one row, which maps column names to numbers. It returns at least as many values as
+    there are parameters; with more, θ̂ minimises the deviance and `fit.overidentification()` tests the surplus.
+    `start` is a list, or a dict that also gives the names. Pass `smooth=False` if `g` jumps in θ. `bounds` is a
+    (lower, upper) pair for each parameter, or a dict of some; None leaves a side open.
+    """
+    if not callable(g):
+        raise ElsurveyError(f"g must be a function g(theta, row), not {g!r}.")
+    values, labels = start_and_names(start, names)
+    return Equation(g, values, labels, smooth, None if bounds is None else _read_bounds(bounds, values, labels))

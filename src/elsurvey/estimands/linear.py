@@ -1,0 +1,217 @@
+"""Means, proportions, totals and ratios."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from elsurvey.designs.table import Table
+from elsurvey.engine.arrays import Array, divide, pytree
+from elsurvey.engine.conditioning import squares
+from elsurvey.engine.equations import Equations, Forbidden
+from elsurvey.engine.status import Status
+from elsurvey.errors import ElsurveyError, check_positive, checked_keywords
+from elsurvey.estimands.base import (
+    Estimand,
+    Linear,
+    Problem,
+    Recipe,
+    Rows,
+    column_name,
+    column_names,
+    identities,
+    stacked,
+)
+from elsurvey.limits import check_limit
+
+
+@pytree
+class _Equations(Equations):
+    base: Array
+    denominator: Array | None  # None for a total
+    estimate: Array
+    guard: Forbidden
+
+    def rows(self, theta: Array) -> Array:
+        return self.base if self.denominator is None else self.base - theta[:, None] * self.denominator
+
+    def constant(self, theta: Array) -> Array:
+        return -self.estimate - theta if self.denominator is None else 0.0
+
+    def in_range(self, theta: Array) -> Array:
+        return self.guard.in_range(theta)
+
+
+@dataclass(frozen=True)
+class LinearRecipe(Recipe):
+    names: tuple[str, ...]
+    kind: str  # the form of g: "mean", "total" or "ratio"
+    sources: tuple[int, ...]  # each parameter's row of the values, or its category code
+    denominators: tuple[int, ...] = ()
+    categories: bool = False
+    factor: float = 1.0  # from g's own parameter to the reported one
+    population_size: float | None = None
+    is_mean: bool = False  # whether the reported parameter is a mean
+    separable = True
+
+    def select(self, indices: tuple[int, ...]) -> "LinearRecipe":
+        fields = {name: getattr(self, name) for name in ("names", "sources", "denominators")}
+        return dataclasses.replace(
+            self, **{name: tuple(items[j] for j in indices) for name, items in fields.items() if items}
+        )
+
+    def numerators(self, values: Array) -> Array:
+        if self.categories:
+            return (values == np.array(self.sources)[:, None]).astype(float)
+        return values if self.sources == tuple(range(values.shape[1])) else values[:, list(self.sources)]
+
+    def divisors(self, values: Array) -> Array:
+        return values[:, list(self.denominators)] if self.denominators else np.ones((1, 1, values.shape[-1]))
+
+    def reweighted(self, rows: Rows, weights: Array) -> Array:
+        totals = weights @ self.numerators(rows.values)[0].T
+        if self.kind == "total":
+            return self.factor * totals
+        divisor = weights @ self.divisors(rows.values)[0].T
+        return self.factor * totals / np.where(divisor == 0, np.nan, divisor)
+
+    def problem(self, rows: Rows) -> Problem:
+        y, weight = self.numerators(rows.values), rows.weight[:, None, :]
+        x = None if self.kind == "total" else self.divisors(rows.values)
+        estimate, smallest, largest = np.vecdot(y, weight), y.min(axis=-1), y.max(axis=-1)
+        status, infinite = np.zeros(len(y), int), np.full_like(smallest, np.inf)
+        if x is None:
+            base = y
+            low = np.stack([-infinite, np.where(largest <= 0, 0, np.inf)], axis=1)
+            high = np.stack([np.where(smallest >= 0, 0, -np.inf), infinite], axis=1)
+        elif self.kind == "mean":
+            estimate = np.clip(divide(estimate, weight.sum(axis=-1)), smallest, largest)
+            base = y - estimate[..., None]
+            low, high = np.stack([-infinite, largest], axis=1), np.stack([smallest, infinite], axis=1)
+        else:
+            divisor = np.vecdot(x, weight)
+            status[(np.abs(divisor) <= 1e-14 * np.vecdot(np.abs(x), weight)).any(axis=-1)] = Status.NOT_IDENTIFIED
+            estimate = divide(estimate, divisor)
+            base = y - estimate[..., None] * x
+            low, high = _one_signed(y, x)
+
+        centre, count = estimate[:, None], len(self.names)
+        guard = Forbidden(low - centre, high - centre)
+        # The range is the gap between the forbidden intervals that holds the estimate.
+        real = low <= high
+        lower = np.where(real & (high <= centre), high, -np.inf).max(axis=1)
+        upper = np.where(real & (low >= centre), low, np.inf).min(axis=1)
+        return Problem(
+            estimate=self.factor * estimate,
+            report=self.factor * identities(len(y), count),
+            status=status,
+            magnitude=np.maximum(smallest**2, largest**2) * squares(weight),
+            equations=lambda: _Equations(base, x, estimate, guard),
+            linear=Linear(base, None if x is None else lambda j: -x * (np.arange(count) == j)[:, None], guard),
+            limits=self.factor * np.stack([lower, upper], axis=-1),
+        )
+
+
+def _one_signed(y: Array, x: Array) -> tuple[Array, Array]:
+    """The two intervals of θ on which y − θx is nowhere negative, and nowhere positive."""
+    ratio, lows, highs = y / np.where(x == 0, 1, x), [], []
+    for sign in (1, -1):
+        possible = ~((x == 0) & (sign * y < 0)).any(axis=-1)
+        lows.append(np.where(possible, np.where(sign * x < 0, ratio, -np.inf).max(axis=-1), np.inf))
+        highs.append(np.where(possible, np.where(sign * x > 0, ratio, np.inf).min(axis=-1), -np.inf))
+    return np.stack(lows, axis=1), np.stack(highs, axis=1)
+
+
+@dataclass(frozen=True)
+class MeanOrTotal(Estimand):
+    y: tuple[str, ...]
+    is_mean: bool
+    population_size: float | None
+
+    def columns(self, table: Table) -> tuple[str, ...]:
+        return self.y
+
+    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
+        size = self.population_size
+        kind = "mean" if self.is_mean == (size is None) else "total"
+        factor = 1.0 if size is None else 1 / size if self.is_mean else size
+        names, sources = tuple(map(str, self.y)), tuple(range(len(self.y)))
+        recipe = LinearRecipe(names, kind, sources, factor=factor, population_size=size, is_mean=self.is_mean)
+        return recipe, stacked(table, self.y)
+
+
+@dataclass(frozen=True)
+class Ratio(Estimand):
+    y: tuple[str, ...]
+    x: tuple[str, ...]
+
+    def columns(self, table: Table) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.y + self.x))
+
+    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
+        columns = self.columns(table)
+        names = tuple(f"{y}/{x}" for y, x in zip(self.y, self.x))
+        recipe = LinearRecipe(names, "ratio", tuple(map(columns.index, self.y)), tuple(map(columns.index, self.x)))
+        return recipe, stacked(table, columns)
+
+
+@dataclass(frozen=True)
+class Proportion(Estimand):
+    y: str
+
+    def columns(self, table: Table) -> tuple[str, ...]:
+        return (self.y,)
+
+    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
+        """The categories are those of the whole table, so that every domain has the same parameters."""
+        codes, levels = table.labels(self.y)
+        kept = [code for code, level in enumerate(levels) if level not in (np.inf, -np.inf)]
+        check_limit("parameters", len(kept))
+        if not kept:
+            raise ElsurveyError(f"Column {self.y!r} has no categories: every value is missing.")
+        names = tuple(f"{self.y}[{_level_text(levels[code])}]" for code in kept)
+        recipe = LinearRecipe(names, "mean", tuple(kept), categories=True, is_mean=True)
+        return recipe, np.where(np.isin(codes, kept), codes, np.nan)[None]
+
+
+def _level_text(level: object) -> str:
+    """Whole numbers lose their ".0", which comes and goes with missing values."""
+    return f"{round(level)}" if isinstance(level, float) and abs(level - round(level)) < 1e-70 else str(level)
+
+
+def _size(population_size: float | None) -> float | None:
+    return None if population_size is None else check_positive("population_size", population_size)
+
+
+@checked_keywords
+def mean(y: str | Sequence[str], *, population_size: float | None = None) -> Estimand:
+    """The mean of a column, or of each in a list. The mean of a Boolean column is a proportion.
+
+    This is Hájek's estimator, with g = y − θ. With `population_size` it is the Horvitz-Thompson total over that size.
+    """
+    return MeanOrTotal(column_names(y, "y"), True, _size(population_size))
+
+
+@checked_keywords
+def total(y: str | Sequence[str], *, population_size: float | None = None) -> Estimand:
+    """The total of a column, or of each in a list. The total of a Boolean column is a count.
+
+    This is the Horvitz-Thompson estimator. With `population_size` it is that size times Hájek's mean.
+    """
+    return MeanOrTotal(column_names(y, "y"), False, _size(population_size))
+
+
+@checked_keywords
+def ratio(y: str | Sequence[str], x: str | Sequence[str]) -> Estimand:
+    """The ratio of the totals of `y` and `x`, with g = y − θx. A list of `y` takes one `x`, or one each."""
+    numerators, denominators = column_names(y, "y"), column_names(x, "x")
+    if len(denominators) not in (1, len(numerators)):
+        raise ElsurveyError(f"x must be one column, or one for each of the {len(numerators)} columns of y.")
+    return Ratio(numerators, denominators * (len(numerators) // len(denominators)))
+
+
+@checked_keywords
+def proportion(y: str) -> Estimand:
+    """The share of each category of `y`: one parameter a category, named `y[category]`."""
+    return Proportion(column_name(y, "y"))

@@ -1,0 +1,94 @@
+"""Non-linear least squares."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elsurvey.designs.row_functions import output_size
+from elsurvey.designs.table import Table, is_name
+from elsurvey.engine.arrays import Array, divide, pytree, static
+from elsurvey.engine.equations import Equations
+from elsurvey.errors import ElsurveyError, checked_keywords
+from elsurvey.estimands.base import Estimand, Problem, Recipe, Rows, column_name, column_names, stacked
+from elsurvey.estimands.equation import solved_problem, start_and_names
+from elsurvey.estimands.solving import descend, solve_smooth
+
+
+@dataclass(frozen=True)
+class _Curve:
+    f: Callable
+    theta_first: bool
+    scalar_x: bool
+
+    def __call__(self, theta: Array, x: Array) -> Array:
+        x = x[0] if self.scalar_x else x
+        return jnp.squeeze(self.f(theta, x) if self.theta_first else self.f(x, theta))
+
+
+@pytree
+class _Equations(Equations):
+    y: Array
+    x: Array
+    curve: _Curve = static()
+
+    def rows(self, theta: Array) -> Array:
+        fitted, gradient = jax.vmap(jax.value_and_grad(self.curve), (None, 1), (0, 1))(theta, self.x)
+        return gradient * (self.y - fitted)[None]
+
+    def misfit(self, theta: Array, weights: Array) -> Array:
+        return jnp.sqrt(weights) * (self.y - jax.vmap(self.curve, (None, 1))(theta, self.x))
+
+
+@dataclass(frozen=True)
+class Nonlinear(Estimand, Recipe):
+    names: tuple[str, ...]
+    curve: _Curve
+    y: str
+    x: tuple[str, ...]
+    start: tuple[float, ...]
+
+    def columns(self, table: Table) -> tuple[str, ...]:
+        return (self.y, *self.x)
+
+    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
+        if output_size(self.curve, "f(x, theta)", (len(self.start),), (len(self.x),)) != 1:
+            raise ElsurveyError("f(x, theta) must return one number, the fitted value for one row.")
+        return self, stacked(table, self.columns(table))
+
+    def problem(self, rows: Rows) -> Problem:
+        y, weight = rows.values[:, 0], np.abs(rows.weight)
+        equations = _Equations(y, rows.values[:, 1:], self.curve)
+        # The sum of squares is minimised first, since the equations alone are solved by its saddle points too.
+        unitless = divide(weight, np.vecdot(y**2, weight)[:, None])
+        start = descend(equations, unitless, np.tile(self.start, (len(y), 1))).point
+        return solved_problem(solve_smooth(equations, rows.weight, start, len(self.start)))
+
+
+def _takes_theta_first(f: Callable) -> bool:
+    try:
+        first, second, *_ = inspect.signature(f).parameters
+    except (TypeError, ValueError):
+        return False
+    return first in ("theta", "θ", "beta", "params") or second == "x"
+
+
+@checked_keywords
+def nonlinear(
+    f: Callable[[Any, Any], Any], y: str, x: str | Sequence[str], *, start: Any, names: Sequence[str] | None = None
+) -> Estimand:
+    """The least-squares coefficients of `y ≈ f(x, theta)`, with `f` written in `jax.numpy` for one row.
+
+    `f` gets a number if `x` is one name, and a vector if it is a list. A function whose first argument is named
+    `theta`, `beta` or `params`, or whose second is named `x`, is called as `f(theta, x)`.
+    """
+    if not callable(f):
+        raise ElsurveyError(f"f must be a function f(x, theta), not {f!r}.")
+    values, labels = start_and_names(start, names)
+    return Nonlinear(
+        labels, _Curve(f, _takes_theta_first(f), is_name(x)), column_name(y, "y"), column_names(x, "x"), values
+    )

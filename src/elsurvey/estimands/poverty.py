@@ -1,0 +1,126 @@
+"""The at-risk-of-poverty rate, whose line is a fraction of an estimated median."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from elsurvey.designs.knots import Knots
+from elsurvey.designs.table import Table
+from elsurvey.engine.arrays import Array, divide, pytree
+from elsurvey.engine.conditioning import squares
+from elsurvey.engine.equations import Equations, both_signs
+from elsurvey.errors import ElsurveyError, check_positive, checked_keywords
+from elsurvey.estimands.base import Estimand, Problem, Recipe, Rows, column_name, column_names, identities, stacked
+from elsurvey.estimands.linear import LinearRecipe
+from elsurvey.estimands.quantile import Ramps, ramps
+
+
+def _is_poor(below: Array) -> Array:
+    """Below the line now, and in two earlier waves (or in the only one). Waves are on the second-last axis."""
+    return below[..., 0, :] & (below[..., 1:, :].sum(axis=-2) >= min(2, below.shape[-2] - 1))
+
+
+@pytree
+class _Equations(Equations):
+    """The coordinates are the rate, then each wave's median."""
+
+    medians: Ramps
+    entry: Array  # (waves, rows): the median's coordinate beyond which the row is below the line
+    inside: Array
+    estimate: Array
+
+    def rows(self, theta: Array) -> Array:
+        rate = self.inside * (_is_poor(theta[1:, None] > self.entry) - self.estimate - theta[0])
+        return jnp.concatenate([rate[None], self.medians.rows(theta[1:])])
+
+    def in_range(self, theta: Array) -> Array:
+        return self.medians.in_range(theta[1:]) & both_signs(self.rows(theta)[0])
+
+
+@dataclass(frozen=True)
+class PovertyRecipe(Recipe):
+    names: tuple[str, ...]
+    fraction: float
+
+    def problem(self, rows: Rows) -> Problem:
+        count, waves, length = rows.values.shape
+        weight, samples = np.broadcast_to(rows.weight, (count, length)), np.arange(count)
+        inside = np.broadcast_to(rows.inside, weight.shape)
+        medians = [(Knots(rows.values[:, wave], weight), 0.5) for wave in range(waves)]
+        entries = [
+            knots.shares(samples[:, None], rows.values[:, wave], self.fraction)[1]
+            for wave, (knots, _) in enumerate(medians)
+        ]
+        entry = np.stack(entries, axis=1) - 0.5
+        # At the estimate itself, rounding must not decide who is poor.
+        lines = self.fraction * np.stack([knots.value(samples, np.full(count, 0.5)) for knots, _ in medians], axis=1)
+        entry = np.where(rows.values < lines[..., None], np.minimum(entry, -1e-15), np.maximum(entry, 0))
+
+        def poor_total(shift: Array) -> Array:
+            return np.vecdot(weight * inside, _is_poor(shift[..., None] > entry))
+
+        size, domain_size = weight.sum(axis=-1), np.vecdot(weight, inside)
+        estimate = np.clip(divide(poor_total(np.zeros((count, waves))), domain_size), 0, 1)[:, None]
+        # The count of the poor is a step function of a median, so its slope is a secant over about ±3 se.
+        step = np.clip(1.5 * np.sqrt(divide(squares(weight), size**2)), 1e-6, 0.25)[:, None]
+        jacobian = size[:, None, None] * np.eye(waves + 1)
+        jacobian[:, 0, 0] = -domain_size
+        for wave, axis in enumerate(np.eye(waves)):
+            jacobian[:, 0, wave + 1] = (poor_total(step * axis) - poor_total(-step * axis)) / (2 * step[:, 0])
+        return Problem(
+            estimate=estimate,
+            report=identities(count, waves + 1)[:, :1],
+            status=np.zeros(count, int),
+            magnitude=np.repeat(squares(weight)[:, None], waves + 1, axis=1),
+            equations=lambda: _Equations(ramps(medians, weight), entry, inside.astype(float), estimate),
+            limits=np.broadcast_to([0.0, 1.0], (count, 1, 2)),
+            rough=waves + 1,
+            jacobian=jacobian,
+        )
+
+
+@dataclass(frozen=True)
+class PovertyRate(Estimand):
+    waves: tuple[str, ...]
+    fraction: float
+    lines: tuple[float, ...] | None
+
+    @property
+    def whole_population(self) -> bool:  # type: ignore[override]
+        return self.lines is None
+
+    def columns(self, table: Table) -> tuple[str, ...]:
+        return self.waves
+
+    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
+        names = ("poverty_rate" if len(self.waves) == 1 else "persistent_poverty_rate",)
+        incomes = stacked(table, self.waves)
+        if self.lines is None:
+            return PovertyRecipe(names, self.fraction), incomes
+        poor = np.where(np.isfinite(incomes).all(axis=0), _is_poor(incomes < np.array(self.lines)[:, None]), np.nan)
+        return LinearRecipe(names, "mean", (0,), is_mean=True), poor[None]
+
+
+@checked_keywords
+def poverty_rate(
+    y: str,
+    *,
+    fraction: float = 0.6,
+    line: float | Sequence[float] | None = None,
+    previous: str | Sequence[str] | None = None,
+) -> Estimand:
+    """The share whose income `y` is below `fraction` times the median, with the median's uncertainty profiled out.
+
+    In a domain, the median is still that of the whole population. `line` is a known poverty line to use instead: one
+    number, or one for `y` and each earlier wave. `previous` names the incomes of the three earlier waves, and gives the
+    persistent rate: poor now and in at least two of them (in every one, if fewer than three are named).
+    """
+    waves = (column_name(y, "y"), *(() if previous is None else column_names(previous, "previous")))
+    lines = None
+    if line is not None:
+        lines = tuple(check_positive("line", value) for value in np.atleast_1d(np.asarray(line, dtype=object)))
+        if len(lines) not in (1, len(waves)):
+            raise ElsurveyError(f"line must be one number, or one for each of the {len(waves)} waves.")
+    return PovertyRate(waves, check_positive("fraction", fraction), lines)

@@ -1,0 +1,125 @@
+"""Quantiles, with interpolation between values and a rule for ties."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from elsurvey.designs.knots import Knots
+from elsurvey.designs.table import Table
+from elsurvey.engine.arrays import Array, divide, pytree
+from elsurvey.engine.conditioning import squares
+from elsurvey.engine.equations import Equations
+from elsurvey.errors import ElsurveyError, check_fraction, checked_keywords
+from elsurvey.estimands.base import Estimand, Problem, Recipe, Rows, column_names, identities, stacked
+
+
+@pytree
+class Ramps(Equations):
+    """g = ϱ − p, in the coordinate u − p."""
+
+    start: Array  # (m, rows)
+    slope: Array
+    order: Array
+    extremes: Array  # (2, m): at or beyond these, g has one sign
+
+    def rows(self, theta: Array) -> Array:
+        return jnp.clip((theta[:, None] - self.start) * self.slope, 0, 1) - self.order[:, None]
+
+    def in_range(self, theta: Array) -> Array:
+        return jnp.all(((self.extremes[0] < theta) & (theta < self.extremes[1])) | (theta == 0))
+
+
+def ramps(quantiles: Sequence[tuple[Knots, float]], weight: Array) -> Ramps:
+    computed = {knots: knots.ramps() for knots in dict(quantiles)}
+    start = np.stack([computed[knots][0] - order for knots, order in quantiles], axis=1)
+    slope = np.stack([computed[knots][1] for knots, _ in quantiles], axis=1)
+    order = np.array([[order for _, order in quantiles]])
+    crossing, counts = start + order[..., None] / slope, (weight != 0)[:, None, :]
+    extremes = np.min(crossing, axis=-1, where=counts, initial=1), np.max(crossing, axis=-1, where=counts, initial=-1)
+    return Ramps(start, slope, order, np.stack(extremes, axis=1))
+
+
+def kernel_density(values: Array, weight: Array, knots: Knots, at: Array) -> Array:
+    """A Gaussian kernel estimate with Silverman's bandwidth, for linearised standard errors."""
+    samples, total = np.arange(len(values)), weight.sum(axis=-1)
+    centred = values - divide(np.vecdot(values, weight), total)[:, None]
+    spread = np.sqrt(np.abs(divide(np.vecdot(centred**2, weight), total)))
+    quartile_range = np.subtract(*(knots.value(samples, np.full(len(samples), share)) for share in (0.75, 0.25)))
+    spread = np.where(quartile_range > 0, np.minimum(spread, quartile_range / 1.34), spread)
+    bandwidth = 0.9 * spread * divide(squares(weight), total**2) ** 0.2
+    kernel = np.exp(-0.5 * divide(values - at[:, None], bandwidth[:, None]) ** 2)
+    return divide(np.vecdot(kernel, weight), total * bandwidth * np.sqrt(2 * np.pi))
+
+
+@dataclass(frozen=True)
+class QuantileRecipe(Recipe):
+    names: tuple[str, ...]
+    parameters: tuple[tuple[int, float], ...]  # a row of the values, and an order
+    separable = True
+
+    def select(self, indices: tuple[int, ...]) -> "QuantileRecipe":
+        return QuantileRecipe(tuple(self.names[j] for j in indices), tuple(self.parameters[j] for j in indices))
+
+    def _quantiles(self, values: Array, weight: Array, present: Array | None = None) -> tuple[tuple, Array]:
+        knots = {source: Knots(values[:, source], weight, present) for source in dict(self.parameters)}
+        quantiles = tuple((knots[source], order) for source, order in self.parameters)
+        samples = np.arange(len(weight))
+        return quantiles, np.stack(
+            [own.value(samples, np.full(len(samples), order)) for own, order in quantiles], axis=1
+        )
+
+    def reweighted(self, rows: Rows, weights: Array) -> Array:
+        estimate = self._quantiles(rows.values, weights, rows.weight != 0)[1]
+        return np.where(weights.any(axis=-1, keepdims=True), estimate, np.nan)
+
+    def problem(self, rows: Rows) -> Problem:
+        weight = np.broadcast_to(rows.weight, rows.values[:, 0].shape)
+        quantiles, estimate = self._quantiles(rows.values, weight)
+        identity = identities(*estimate.shape)
+
+        def density() -> Array:
+            parts = zip(self.parameters, quantiles, estimate.T)
+            return np.stack(
+                [kernel_density(rows.values[:, j], weight, knots, at) for (j, _), (knots, _), at in parts], 1
+            )
+
+        return Problem(
+            estimate=estimate,
+            report=identity,
+            status=np.zeros(len(weight), int),
+            magnitude=np.broadcast_to(squares(weight)[:, None], estimate.shape),
+            equations=lambda: ramps(quantiles, weight),
+            limits=np.stack([np.stack([knots.smallest, knots.largest], axis=-1) for knots, _ in quantiles], axis=1),
+            rough=len(quantiles),
+            jacobian=weight.sum(axis=-1)[:, None, None] * identity,
+            quantiles=quantiles,
+            density=density,
+        )
+
+
+@dataclass(frozen=True)
+class Quantile(Estimand):
+    y: tuple[str, ...]
+    p: tuple[float, ...]
+
+    def columns(self, table: Table) -> tuple[str, ...]:
+        return self.y
+
+    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
+        parameters = tuple((source, order) for source in range(len(self.y)) for order in self.p)
+        names = tuple(f"{self.y[source]}[{order:.10g}]" for source, order in parameters)
+        return QuantileRecipe(names, parameters), stacked(table, self.y)
+
+
+@checked_keywords
+def quantile(y: str | Sequence[str], p: float | Sequence[float] = 0.5) -> Estimand:
+    """The quantiles of order `p` of `y`, named `y[p]`. With lists there is one parameter for each pair.
+
+    The distribution function is interpolated between distinct values, and stays on a value that is tied.
+    """
+    orders = np.atleast_1d(np.asarray(p, dtype=object)).tolist()
+    if not orders:
+        raise ElsurveyError("p is an empty list. Give at least one order, such as 0.5 for the median.")
+    return Quantile(column_names(y, "y"), tuple(check_fraction("p", order) for order in orders))

@@ -1,0 +1,78 @@
+"""Non-response: a logistic response model, stacked under any estimand's equations."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elsurvey.engine.arrays import Array, pytree, static
+from elsurvey.engine.equations import Equations
+from elsurvey.engine.status import Status
+from elsurvey.estimands.base import Problem, Recipe, Rows
+from elsurvey.estimands.families import Score
+from elsurvey.estimands.glm import GlmRecipe, IndexEquations
+
+
+@pytree
+class _Equations(Equations):
+    """R g / P above ξ (R − P). The response model's coordinates come last."""
+
+    inner: Equations
+    response: IndexEquations
+    counted: Array  # the respondents that g applies to
+    modelled: Array  # the rows that the response model applies to
+    split: int = static()
+
+    def rows(self, theta: Array) -> Array:
+        own, model = theta[: self.split], theta[self.split :]
+        inflation = self.counted / jax.nn.sigmoid(self.response.predictor(model))
+        return jnp.concatenate(
+            [self.inner.rows(own) * inflation[None], self.response.rows(model) * self.modelled[None]]
+        )
+
+    def constant(self, theta: Array) -> Array:
+        own, terms = theta[: self.split], len(theta) - self.split
+        return jnp.concatenate([jnp.zeros(len(self.inner.rows(own))) + self.inner.constant(own), jnp.zeros(terms)])
+
+    def in_range(self, theta: Array) -> Array:
+        return self.inner.in_range(theta[: self.split])
+
+
+@dataclass(frozen=True)
+class WithResponse(Recipe):
+    """The values are the inner estimand's, then the rows it counts, the modelled rows, R, an offset, and ξ."""
+
+    inner: Recipe
+    terms: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.inner.names
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return self.inner.separable
+
+    def select(self, indices: tuple[int, ...]) -> "WithResponse":
+        return WithResponse(self.inner.select(indices), self.terms)
+
+    def problem(self, rows: Rows) -> Problem:
+        split = rows.values.shape[1] - len(self.terms) - 4
+        counted, modelled = rows.values[:, split], rows.values[:, split + 1]
+        model_rows = Rows(rows.values[:, split + 2 :], rows.weight * modelled, modelled > 0)
+        model = GlmRecipe(self.terms, Score("binomial", "logit")).problem(model_rows)
+        response = model.equations()
+        assert isinstance(response, IndexEquations)
+        adjusted = rows.weight * counted * (1 + np.exp(-response.offset))
+        inner = self.inner.problem(Rows(rows.values[:, :split], adjusted, rows.inside))
+        return dataclasses.replace(
+            inner,
+            report=np.pad(inner.report, ((0, 0), (0, 0), (0, len(self.terms)))),
+            status=np.where(model.status == Status.CONVERGED, inner.status, model.status),
+            magnitude=np.concatenate([inner.magnitude, model.magnitude], axis=1),
+            equations=lambda: _Equations(inner.equations(), response, counted, modelled, inner.report.shape[-1]),
+            linear=None,
+            reason=f"In the response model: {model.reason}" if model.reason else inner.reason,
+        )

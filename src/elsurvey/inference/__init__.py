@@ -1,0 +1,1 @@
+"""Designs, fits, regions and batches: the objects that users hold."""

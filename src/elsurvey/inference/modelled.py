@@ -1,0 +1,168 @@
+"""A likelihood that the engine evaluates: its linearisation, its statuses, and the minimiser over nuisances."""
+
+import functools
+
+import numpy as np
+
+from elsurvey.engine.arrays import Array, divide, pick
+from elsurvey.engine.batching import Batch
+from elsurvey.engine.conditioning import invert, pseudo_inverse, rank, square_root
+from elsurvey.engine.equations import Equations
+from elsurvey.engine.joint import joint_newton
+from elsurvey.engine.model import Model, deviance_at, linearise, residual_columns
+from elsurvey.engine.profile import lbfgs_profile, newton_profile
+from elsurvey.engine.search import pattern_search
+from elsurvey.engine.status import Status
+from elsurvey.estimands.base import Problem
+from elsurvey.inference.likelihood import Footing, Likelihood, Outcome
+
+# A variance is rounding error below these shares of the columns' sums of squares, and of the terms they came from.
+_LOST_IN_ELIMINATION = 1e-11
+_LOST_IN_SUBTRACTION = 1e-28
+
+
+def split_space(covariance: Array, constraint: Array) -> tuple[Array, Array]:
+    """Directions that move `constraint @ coordinates` by one unit each, and directions that leave it alone.
+
+    The first follow the Wald ellipsoid's ridge. The second are one standard deviation long.
+    """
+    count, size = constraint.shape[1:]
+    if count == size:
+        return np.nan_to_num(invert(constraint)), np.zeros((len(constraint), size, 0))
+    root = square_root(covariance, floor=1e-10)
+    seen = constraint @ root
+    scale = divide(1, np.linalg.norm(seen, axis=-1))
+    along = root @ np.linalg.pinv(seen * scale[..., None], rtol=1e-13) * scale[:, None, :]
+    free = np.linalg.svd(seen * scale[..., None])[2][:, count:].mT
+    if not (moving := root.any(axis=-1)).all():
+        basis, values, _ = np.linalg.svd(free * moving[..., None], full_matrices=False)
+        free = basis * (values > 1e-8)[:, None, :]
+    return along, root @ free
+
+
+def _row_squares(data: tuple[Equations, Array], theta: Array) -> Array:
+    return ((data[0].rows(theta) * data[1]) ** 2).sum(axis=-1)
+
+
+class ModelLikelihood(Likelihood):
+    """Works in the problem's coordinates, in which `centre` is the estimate."""
+
+    def __init__(self, model: Model, problem: Problem, footing: Footing) -> None:
+        self.model, self.problem, self.footing, self.limits = model, problem, footing, problem.limits
+        count, _, self.size = problem.report.shape
+        self.components = problem.magnitude.shape[1]
+        rows = (model.units.share if model.reduction is None else model.reduction.weight).shape[-1]
+        self.batch = Batch(model, rows * (self.components + min(model.margins.width, 8)))
+        self.centre, self.minimum = np.zeros((count, self.size)), np.zeros(count)
+        # An empty or invalid sample makes any estimand fail, so its own status is the one that says why.
+        self._linearise(
+            np.where(footing.status >= Status.EMPTY_DOMAIN, footing.status, np.maximum(footing.status, problem.status))
+        )
+        if self.components > self.size:
+            self._move_to_minimum()
+        lost = (problem.status >= Status.NOT_CONVERGED) | (footing.status >= Status.NOT_CONVERGED)
+        self.estimate = np.where(
+            lost[:, None], np.nan, problem.estimate + np.vecdot(problem.report, self.centre[:, None])
+        )
+
+    def _linearise(self, status: Array) -> None:
+        problem, footing = self.problem, self.footing
+        local = self.batch.run(linearise, np.arange(len(self.centre)), self.centre)
+        self.df = np.maximum(footing.df - local.margin_rank, 0)
+        jacobian, self.variance = local.jacobian, local.variance
+        if problem.jacobian is not None:
+            jacobian[:, : problem.jacobian.shape[1], : problem.rough] = problem.jacobian
+        if self.components == self.size:
+            influence = invert(jacobian)
+        else:
+            weighted = jacobian.mT @ pseudo_inverse(self.variance)
+            influence = invert(weighted @ jacobian) @ weighted
+        self.coordinate_covariance = np.nan_to_num(influence @ self.variance @ influence.mT)
+        self.influence = problem.report @ influence
+        noise = _LOST_IN_ELIMINATION * local.scale + _LOST_IN_SUBTRACTION * problem.magnitude
+        variance = np.vecdot(self.influence @ self.variance, self.influence)
+        flat = variance <= (self.influence**2 @ noise[..., None])[..., 0]
+
+        own = np.where(np.isfinite(variance), Status.CONVERGED, Status.NOT_IDENTIFIED)
+        own[flat] = Status.DEGENERATE
+        if footing.calibrated_weight is not None and flat.any():
+            # Variation that the margins explain in full is no sampling error. No variation at all says nothing.
+            varies = (self.influence**2 @ self._varies()[..., None])[..., 0] > 0
+            own[flat & varies] = Status.EXACT
+        own[self.df < 1] = Status.TOO_FEW_UNITS
+        self.status = np.where(status[:, None] == Status.CONVERGED, own, status[:, None])
+        if self.size == flat.shape[1] and flat.any() and not (problem.report * ~np.eye(self.size, dtype=bool)).any():
+            self.coordinate_covariance *= ~flat[:, :, None] & ~flat[:, None, :]
+
+    def _varies(self) -> Array:
+        """For each component, whether g is more than rounding error on some row."""
+        weight = self.footing.calibrated_weight
+        batch = Batch((self.problem.equations(), weight), weight.shape[-1])
+        return (
+            batch.run(_row_squares, np.arange(len(self.centre)), self.centre)
+            > _LOST_IN_SUBTRACTION * self.problem.magnitude
+        )
+
+    def _move_to_minimum(self) -> None:
+        status = self.status.max(axis=1)
+        if len(samples := np.flatnonzero(status == Status.CONVERGED)):
+            self.centre[samples], self.minimum[samples] = self._lowest(samples)
+            status[~np.isfinite(self.minimum)] = Status.NOT_CONVERGED
+            self._linearise(status)
+
+    def _lowest(self, samples: Array) -> tuple[Array, Array]:
+        point, found = self.minimise(
+            samples, self.centre[samples], square_root(self.coordinate_covariance[samples], 1e-10)
+        )
+        return point, found.value
+
+    @functools.cached_property
+    def _covariance(self) -> Array:
+        return self.problem.report @ self.coordinate_covariance @ self.problem.report.mT
+
+    @property
+    def covariance(self) -> Array:
+        return self._covariance
+
+    @functools.cached_property
+    def confined(self) -> Array:
+        """Whether there are more equations than the units can tell apart, so that r is finite on a surface alone."""
+        return (self.df < self.components) & (rank(self.variance) < self.components)
+
+    def influence_column(self, j: int) -> Array:
+        columns = self.batch.run(residual_columns, np.arange(len(self.centre)), self.centre)
+        return np.nan_to_num((self.influence[:, j, None, :] @ columns)[:, 0])
+
+    def minimise(self, samples: Array, start: Array, nuisance: Array) -> tuple[Array, Outcome]:
+        """The least r over the span of `nuisance` (lanes, coordinates, any), and where. No minimum is subtracted."""
+        if not nuisance.shape[-1]:
+            return start, Outcome(*self.batch.run(deviance_at, samples, start))
+        nuisance = self.widened(nuisance)
+        fast = self.batch.run(joint_newton, samples, start, np.zeros_like(start), nuisance, np.full(len(start), -1.0))
+        point, deviance, status = fast.theta, fast.deviance, np.zeros(len(start), int)
+        if len(rest := np.flatnonzero(~fast.converged)):
+            point[rest], deviance[rest], status[rest] = self._safeguarded(samples[rest], start[rest], nuisance[rest])
+        return point, Outcome(deviance, status)
+
+    def widened(self, nuisance: Array) -> Array:
+        """Zero columns up to a square, so that all profiles of a model share compiled code."""
+        return np.pad(nuisance, ((0, 0), (0, 0), (0, self.size - nuisance.shape[-1])))
+
+    def _safeguarded(self, samples: Array, start: Array, nuisance: Array) -> tuple[Array, Array, Array]:
+        point, deviance, status = self.batch.run(newton_profile, samples, start, nuisance)
+        if len(stalled := np.flatnonzero(status == Status.NOT_CONVERGED)):
+            restart = self.batch.run(lbfgs_profile, samples[stalled], point[stalled], nuisance[stalled])
+            retry = self.batch.run(newton_profile, samples[stalled], restart, nuisance[stalled])
+            point[stalled], deviance[stalled], status[stalled] = retry
+        if len(edge := np.flatnonzero(status == Status.RANGE_END)):
+            # The minimum is on the edge of the range, where r jumps to infinity and derivatives are no guide.
+            def objective(lanes: Array, points: Array) -> Array:
+                return self.batch.run(deviance_at, samples[edge][lanes], points)[0]
+
+            for scale in (1, 0.1):
+                point[edge], deviance[edge] = pattern_search(objective, point[edge], scale * nuisance[edge])
+        status[pick(self.confined, samples) & (status != Status.CONVERGED)] = Status.NOT_CONVERGED
+        return point, np.where(status == Status.NOT_CONVERGED, np.nan, deviance), status
+
+    def above_minimum(self, samples: Array, found: Outcome) -> Outcome:
+        return Outcome(np.maximum(found.value - self.minimum[samples], 0), found.status)

@@ -1,6 +1,6 @@
 """Design-based empirical likelihood for complex surveys, on JAX."""
 
-from elsurvey import engine
+from elsurvey import datasets, engine, sampling
 from elsurvey.engine.cache import enable_cache
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, ElsurveyWarning
@@ -14,5 +14,39 @@ from elsurvey.estimands.robust import robust
 from elsurvey.inference.batch import BatchFit, fit_batch
 from elsurvey.inference.design import Design
 from elsurvey.inference.domains import DomainFits
-from elsurvey.inference.fit import Fit
-from elsurvey.inference.region import Region
+from elsurvey.inference.fit import Fit, TestResult
+from elsurvey.inference.region import Grid, Region
+from elsurvey.simulation.results import Simulation
+from elsurvey.simulation.simulate import simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BatchFit",
+    "Design",
+    "DomainFits",
+    "ElsurveyError",
+    "ElsurveyWarning",
+    "Fit",
+    "Grid",
+    "Region",
+    "Simulation",
+    "Status",
+    "TestResult",
+    "datasets",
+    "enable_cache",
+    "engine",
+    "equation",
+    "fit_batch",
+    "glm",
+    "mean",
+    "nonlinear",
+    "poverty_rate",
+    "proportion",
+    "quantile",
+    "ratio",
+    "robust",
+    "sampling",
+    "simulate",
+    "total",
+]

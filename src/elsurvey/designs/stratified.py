@@ -10,7 +10,7 @@ from elsurvey.engine.arrays import Array, divide, group_take
 from elsurvey.errors import ElsurveyError, warn
 
 LONELY = ("error", "certainty", "collapse")
-_CERTAIN = 1 - 1e-12
+CERTAIN = 1 - 1e-12
 
 
 def stratified_sample(
@@ -30,7 +30,7 @@ def stratified_sample(
         weight = np.ones_like(probability) if fpc is None else divide(1, probability)
         weight = weight if structure.unit is None else group_take(weight, structure.unit)
 
-    random = structure.exists & (probability < _CERTAIN)
+    random = structure.exists & (probability < CERTAIN)
     stratum, alone = structure.stratum, structure.stratum_sums(random) == 1
     if lonely == "error":
         structure.checks.require(
@@ -81,7 +81,7 @@ def _first_stage_probability(structure: Structure, fpc: Array, what: str) -> Arr
             ),
         )
 
-    require(values < sampled * _CERTAIN, "is a count below the sample size")
+    require(values < sampled * CERTAIN, "is a count below the sample size")
     require(
         np.abs(values - divide(structure.in_own_stratum(values), sampled)) > 1e-9 * values, "is a count that varies"
     )

@@ -150,8 +150,12 @@ class Table:
             mask |= self.series(name).isna().to_numpy()
         return mask
 
-    def take(self, rows: Array) -> dict[Hashable, pd.Series]:
-        return {name: self.series(name).iloc[rows].reset_index(drop=True) for name in self.names}
+    def take(self, rows: Array) -> pd.DataFrame:
+        """These rows, indexed by position."""
+        return pd.DataFrame({name: self.series(name).array[rows] for name in self.names}, rows)
+
+    def frame(self) -> pd.DataFrame:
+        return self._source.copy() if isinstance(self._source, pd.DataFrame) else self.take(np.arange(self.rows))
 
 
 def _as_numbers(series: pd.Series, what: str) -> Array:

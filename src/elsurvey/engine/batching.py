@@ -43,9 +43,14 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def keep_to_one_thread() -> None:
+    """Mark this thread as one of many workers, so that it starts no others."""
+    _thread.pooled = True
+
+
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), "elsurvey", initializer=lambda: setattr(_thread, "pooled", True))
+    return ThreadPoolExecutor(cores(), "elsurvey", initializer=keep_to_one_thread)
 
 
 def in_order(function: Callable[[T], U], items: Iterable[T], *, threaded: bool = True) -> Iterator[U]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from elsurvey.engine.arrays import Array, divide, group_sum, group_take, pytree, static
-from elsurvey.engine.numerics import diagonal, combine, fused_sums, log
+from elsurvey.engine.numerics import combine, diagonal, fused_sums, log
 
 # Beyond this many columns a matrix product beats one loop with an accumulator for each pair.
 _FUSED_COLUMNS = 5

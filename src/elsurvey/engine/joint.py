@@ -13,7 +13,7 @@ from elsurvey.engine.columns import Multiplier, zero_multiplier
 from elsurvey.engine.dual import advance, choose
 from elsurvey.engine.expansion import Expansion, expand
 from elsurvey.engine.model import Model
-from elsurvey.engine.numerics import diagonal, combine, eliminate
+from elsurvey.engine.numerics import combine, diagonal, eliminate
 
 # On the squared length of the last step, which is still taken: the error in r is its 3/2 power.
 _TOLERANCE = 1e-7

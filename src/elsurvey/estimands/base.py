@@ -75,6 +75,10 @@ class Estimand:
     whole_population = False  # whether rows outside the domain take part
     has_formula = False  # if so, the terms depend on which rows are read
 
+    def signature(self, table: Table, values: Array) -> list:
+        """What a checkpoint records to tell estimands apart, given the population's values. It is a stored format."""
+        raise NotImplementedError
+
     def columns(self, table: Table) -> tuple[Hashable, ...]:
         """The columns in which a missing value makes a row incomplete."""
         raise NotImplementedError

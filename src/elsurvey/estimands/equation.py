@@ -41,6 +41,16 @@ class _Equations(Equations):
         return jnp.where(jnp.all((self.bounds[:, 0] <= theta) & (theta <= self.bounds[:, 1])), rows, jnp.nan)
 
 
+def behaviour_of(equations: Equations, start: tuple[float, ...]) -> list[list[float]]:
+    """Σ |g| and Σ max(g, 0) at two points. Unlike a function's code, this sees its constants, and outlasts Python's versions."""
+    sums = []
+    with jax.enable_x64():
+        for theta in (np.array(start), 1.01 * np.array(start) + 0.01):
+            rows = np.nan_to_num(jax.jit(type(equations).rows)(equations, theta), posinf=0, neginf=0)
+            sums += [np.abs(rows).sum(axis=1).tolist(), np.maximum(rows, 0).sum(axis=1).tolist()]
+    return sums
+
+
 def solved_problem(solved: Solved, **fields: Any) -> Problem:
     equations, reason = solved.equations, _REASONS.get(solved.status[0], "")
     return Problem(
@@ -58,6 +68,10 @@ class Equation(Estimand):
 
     def _trace(self, table: Table) -> tuple[tuple[str, ...], int]:
         return columns_used(self.g, table, "g(theta, row)", (len(self.start),))
+
+    def signature(self, table: Table, values: Array) -> list:
+        behaviour = behaviour_of(_Equations(values, None, self.g, self.columns(table)), self.start)
+        return ["equation", self.names, self.start, self.smooth, self.bounds, behaviour]
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return self._trace(table)[0]

@@ -172,6 +172,9 @@ class Glm(Estimand):
     offset: tuple[str, ...]
     has_formula = True
 
+    def signature(self, table: Table, values: Array) -> list:
+        return ["glm", self.formula, self.score.family, self.score.name, self.offset]
+
     def columns(self, table: Table) -> tuple[str, ...]:
         return formula_columns(self.formula, table) + self.offset
 

@@ -129,6 +129,9 @@ class MeanOrTotal(Estimand):
     is_mean: bool
     population_size: float | None
 
+    def signature(self, table: Table, values: Array) -> list:
+        return ["mean" if self.is_mean else "total", self.y, self.population_size]
+
     def columns(self, table: Table) -> tuple[str, ...]:
         return self.y
 
@@ -146,6 +149,9 @@ class Ratio(Estimand):
     y: tuple[str, ...]
     x: tuple[str, ...]
 
+    def signature(self, table: Table, values: Array) -> list:
+        return ["ratio", self.y, self.x]
+
     def columns(self, table: Table) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.y + self.x))
 
@@ -159,6 +165,9 @@ class Ratio(Estimand):
 @dataclass(frozen=True)
 class Proportion(Estimand):
     y: str
+
+    def signature(self, table: Table, values: Array) -> list:
+        return ["proportion", self.y]
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return (self.y,)

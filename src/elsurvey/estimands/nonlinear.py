@@ -15,7 +15,7 @@ from elsurvey.engine.arrays import Array, divide, pytree, static
 from elsurvey.engine.equations import Equations
 from elsurvey.errors import ElsurveyError, checked_keywords
 from elsurvey.estimands.base import Estimand, Problem, Recipe, Rows, column_name, column_names, stacked
-from elsurvey.estimands.equation import solved_problem, start_and_names
+from elsurvey.estimands.equation import behaviour_of, solved_problem, start_and_names
 from elsurvey.estimands.solving import descend, solve_smooth
 
 
@@ -51,6 +51,10 @@ class Nonlinear(Estimand, Recipe):
     y: str
     x: tuple[str, ...]
     start: tuple[float, ...]
+
+    def signature(self, table: Table, values: Array) -> list:
+        behaviour = behaviour_of(_Equations(values[0], values[1:], self.curve), self.start)
+        return ["nonlinear", self.y, self.x, self.names, self.start, behaviour]
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return (self.y, *self.x)

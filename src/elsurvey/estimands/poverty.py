@@ -91,6 +91,9 @@ class PovertyRate(Estimand):
     def whole_population(self) -> bool:  # type: ignore[override]
         return self.lines is None
 
+    def signature(self, table: Table, values: Array) -> list:
+        return ["poverty_rate", self.waves, self.fraction, self.lines]
+
     def columns(self, table: Table) -> tuple[str, ...]:
         return self.waves
 

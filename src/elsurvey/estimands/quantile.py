@@ -104,6 +104,9 @@ class Quantile(Estimand):
     y: tuple[str, ...]
     p: tuple[float, ...]
 
+    def signature(self, table: Table, values: Array) -> list:
+        return ["quantile", self.y, self.p]
+
     def columns(self, table: Table) -> tuple[str, ...]:
         return self.y
 

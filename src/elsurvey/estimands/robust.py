@@ -104,6 +104,9 @@ class Robust(Estimand):
     tuning: float
     has_formula = True
 
+    def signature(self, table: Table, values: Array) -> list:
+        return ["robust", self.formula, self.scale, self.tuning]
+
     def columns(self, table: Table) -> tuple[str, ...]:
         return formula_columns(self.formula, table)
 

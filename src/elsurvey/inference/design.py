@@ -27,7 +27,7 @@ from elsurvey.inference.domains import DomainFits, domain_labels, rows_by_domain
 from elsurvey.inference.fit import Fit
 from elsurvey.inference.modelled import ModelLikelihood
 from elsurvey.inference.points import status_notes
-from elsurvey.inference.reading import Reading, check_estimand, read, refuse_missing
+from elsurvey.inference.reading import Reading, check_estimand, read, read_domain, refuse_missing
 
 # The reverse approach to non-response leaves out a part of the variance that grows with the sampling fraction.
 _NEGLIGIBLE_FRACTION = 0.1
@@ -151,7 +151,7 @@ class Design(Displayed, Immutable):
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the table."""
-        return pd.DataFrame(self._table.take(np.arange(self._table.rows)))
+        return self._table.frame()
 
     @property
     def margins(self) -> pd.DataFrame:
@@ -189,11 +189,7 @@ class Design(Displayed, Immutable):
         """
         check_estimand(estimand)
         table, positive = self._table, self._sample.weight[0] > 0
-        domain, undecided = positive, 0
-        if where is not None:
-            mask = table.mask(where, "where")
-            domain, undecided = positive & (mask == 1), int((positive & np.isnan(mask)).sum())
-            refuse_missing(describe(where, "where"), undecided, missing)
+        domain, undecided = read_domain(table, positive, where, missing)
         if response is not None:
             self._warn_of_large_fraction()
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from elsurvey.designs.sample import Sample
-from elsurvey.designs.table import Table
+from elsurvey.designs.table import Table, describe
 from elsurvey.engine.arrays import Array, pad
 from elsurvey.errors import ElsurveyError, check_choice, listing
 from elsurvey.estimands.base import Estimand, Recipe, Rows
@@ -81,6 +81,16 @@ def refuse_missing(what: str, count: int, missing: str) -> None:
             f'{what}: {count:,} rows have missing values. Pass missing="drop" to treat the complete rows as a domain, '
             "or response= to model the non-response."
         )
+
+
+def read_domain(table: Table, positive: Array, where: Any, missing: str) -> tuple[Array, int]:
+    """The domain's rows of positive weight, and the number left out because `where` is missing."""
+    if where is None:
+        return positive, 0
+    mask = table.mask(where, "where")
+    undecided = int((positive & np.isnan(mask)).sum())
+    refuse_missing(describe(where, "where"), undecided, missing)
+    return positive & (mask == 1), undecided
 
 
 def read(

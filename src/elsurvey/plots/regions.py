@@ -1,0 +1,94 @@
+"""Deviance curves, contours and the pairs plot."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from elsurvey.inference.region import Contours, Curve
+from elsurvey.plots.style import BLUE, GREY, LITERAL, ORANGE, percent, prepared
+
+
+def deviance_curve(curve: Curve, ax: Axes | None, *, annotate: bool = True) -> Axes:
+    ax, top = prepared(ax), 1.8 * curve.threshold
+    ax.plot(curve.values, np.minimum(curve.deviance, 10 * top), color=BLUE)
+    ax.axhline(curve.threshold, color=GREY, linestyle="--", linewidth=0.9)
+    ends = curve.interval[np.isfinite(curve.interval)]
+    ax.vlines(ends, 0, curve.threshold, color=GREY, linestyle=":", linewidth=0.9)
+    ax.plot(curve.estimate, 0, "o", color="black", markersize=4, clip_on=False)
+    ax.set_ylim(0, top)
+    ax.locator_params(nbins=6)
+    if annotate:
+        digits = int(np.clip(3 + np.log10(np.abs(curve.values).max() / np.ptp(curve.values)), 3, 12))
+        text = f"{percent(curve.level)}: {curve.interval[0]:,.{digits + 1}g} to {curve.interval[1]:,.{digits + 1}g}"
+        ax.annotate(
+            text, (curve.estimate, curve.threshold), (0, 4), textcoords="offset points", ha="center", color=GREY
+        )
+        ax.set_xlabel(curve.name, **LITERAL)
+        ax.set_ylabel("deviance")
+    return ax
+
+
+def contours(drawn: Contours, ax: Axes | None, *, wald: bool = False, annotate: bool = True) -> Axes:
+    ax, window = prepared(ax), drawn.window
+    span = window[:, 1] - window[:, 0]
+    for order, (level, lines) in enumerate(drawn.lines.items()):
+        for number, line in enumerate(lines):
+            label = "empirical likelihood" if order == number == 0 else None
+            ax.plot(*line.T, color=BLUE, linewidth=1.2, label=label)
+            if len(lines) == 1 and np.array_equal(line[0], line[-1]):
+                ax.fill(*line.T, color=BLUE, alpha=0.1, linewidth=0)
+        if annotate and lines:
+            _label_contour(ax, max(lines, key=len), drawn.estimate, span, percent(level), order)
+    if wald:
+        level = max(drawn.ellipses)
+        ellipse = drawn.ellipses[level]
+        ax.plot(*ellipse.T, color=ORANGE, linestyle="--", linewidth=1.2, label=f"Wald, {percent(level)}")
+        low, high = ellipse.min(axis=0) - 0.05 * span, ellipse.max(axis=0) + 0.05 * span
+        window = np.stack([np.minimum(window[:, 0], low), np.maximum(window[:, 1], high)], axis=1)
+    ax.plot(*drawn.estimate, "o", color="black", markersize=4, label="estimate")
+    ax.set(xlim=window[0], ylim=window[1])
+    ax.locator_params(nbins=6)
+    if not drawn.bounded:
+        ax.set_title("The region is unbounded", fontsize="medium")
+    if annotate:
+        ax.set_xlabel(drawn.names[0], **LITERAL)
+        ax.set_ylabel(drawn.names[1], **LITERAL)
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _label_contour(ax: Axes, line: Any, centre: Any, span: Any, text: str, order: int) -> None:
+    """At the tips of the long axis, where nested contours are farthest apart, and at alternate ends."""
+    scaled = (line - centre) / span
+    axis = np.linalg.svd(scaled, full_matrices=False)[2][0]
+    tip = line[np.argmax((-1) ** order * np.sign(axis[0] or 1) * (scaled @ axis))]
+    box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
+    ax.annotate(text, tuple(tip), ha="center", va="center", fontsize="small", color=BLUE, bbox=box)
+
+
+def pairs(curves: list[Curve], regions: dict[tuple[int, int], Contours]) -> Any:
+    count = len(curves)
+    side = 1 + 1.9 * count
+    _, axes = plt.subplots(count, count, figsize=(side, side), layout="constrained", squeeze=False, sharex="col")
+    for (row, column), ax in np.ndenumerate(axes):
+        if column > row:
+            ax.set_visible(False)
+            continue
+        if row == column:
+            deviance_curve(curves[row], ax, annotate=False)
+            ax.set_ylabel("deviance")
+        else:
+            contours(regions[row, column], ax, annotate=False)
+            ax.set_ylabel(curves[row].name if column == 0 else "", **LITERAL)
+        ax.locator_params(nbins=4)
+        ax.tick_params(labelsize="small")
+    for column, curve in enumerate(curves):
+        spans = [curve.values[[0, -1]], *(own.window[0] for (_, j), own in regions.items() if j == column)]
+        axes[-1, column].set_xlim(np.min(spans), np.max(spans))
+        axes[-1, column].set_xlabel(curve.name, **LITERAL)
+    if regions:
+        levels = ", ".join(percent(level) for level in regions[1, 0].lines)
+        axes[0, 0].figure.text(0.97, 0.97, f"Joint regions: {levels}", ha="right", va="top", color=GREY)
+    return axes

@@ -1,0 +1,1 @@
+"""Monte-Carlo studies: the replicate loop, its summaries, checkpoints and executors."""

@@ -1,0 +1,189 @@
+"""Set up a coverage study and run it."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from elsurvey.designs.margins import Margin, read_margins
+from elsurvey.designs.stratified import stratified_sample, warn_of_small_strata
+from elsurvey.designs.structure import Structure
+from elsurvey.designs.table import Table
+from elsurvey.engine.arrays import Array
+from elsurvey.engine.status import Status
+from elsurvey.errors import ElsurveyError, check_choice, check_integer, checked_keywords, unknown
+from elsurvey.estimands.base import Estimand
+from elsurvey.inference.analysis import Analysis
+from elsurvey.inference.batch import samples_at_once, warn_of_failures
+from elsurvey.inference.comparators import METHODS
+from elsurvey.inference.comparators.base import Request, fresh_seed
+from elsurvey.inference.modelled import ModelLikelihood
+from elsurvey.inference.reading import Reading, check_estimand, read, read_domain
+from elsurvey.sampling.base import Sampler, generators
+from elsurvey.simulation.checkpoint import Checkpoint, column_digest, sampler_signature
+from elsurvey.simulation.executors import check_executor, run_locally, run_on_dask
+from elsurvey.simulation.results import Simulation
+from elsurvey.simulation.study import Records, Study
+
+_MARGIN_KINDS = ("size", "totals", "means", "quantiles", "equations")
+# A batch's draws hold up to this many numbers, since some samplers use one for each unit of the population.
+_DRAWN_AT_ONCE = 1 << 25
+
+
+@checked_keywords
+def simulate(
+    population: Any,
+    sampler: Sampler,
+    estimand: Estimand,
+    *,
+    methods: str | Sequence[str] = ("el",),
+    replications: int = 1000,
+    seed: int | None = 0,
+    level: float = 0.95,
+    calibrate: Mapping[str, Any] | Sequence[str] | None = None,
+    small_sample: bool = True,
+    fpc: bool = True,
+    where: Any = None,
+    missing: str = "error",
+    response: str | None = None,
+    resamples: int = 1000,
+    executor: Any = None,
+    checkpoint: str | os.PathLike | None = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> Simulation:
+    """Draw many samples, give each the intervals of all `methods`, and compare them with the population's value.
+
+    Replicate j is `sampler.draw(population, seed=seed, replicate=j)`, however the work is split. `calibrate` holds the
+    arguments of `Design.calibrate`, or is a list of columns whose totals or category counts are taken from the
+    population. `where`, `missing` and `response` are those of `Design.fit`; for `response` the population holds every
+    value and a column that marks who would respond. `fpc=False` analyses samples as if drawn with replacement.
+
+    `executor` is a Dask `Client`. `checkpoint` is a folder for finished chunks of `chunk_size` replicates: a rerun
+    resumes from it, and more replications extend it. The progress bar appears once a run has taken two seconds.
+    """
+    check_estimand(estimand)
+    check_executor(executor)
+    if not isinstance(sampler, Sampler):
+        raise ElsurveyError(f"Expected a sampler such as elsurvey.sampling.Simple(100), not {sampler!r}.")
+    methods = _read_methods(methods)
+    check_integer("replications", replications)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    if seed is None:
+        seed = store.stored["study"].get("seed") if store is not None and store.stored else fresh_seed()
+    checked = Request.of(level, " ".join(methods), seed, resamples)
+    request = Request(checked.level, check_integer("seed", seed, least=0), checked.resamples)
+
+    table = Table(population)
+    everyone = np.ones(table.rows, bool)
+    domain, _ = read_domain(table, everyone, where, missing)
+    complete = read(estimand, table, everyone, domain, missing, None, strict=True)
+    reading = complete if response is None else read(estimand, table, everyone, domain, missing, response, strict=True)
+    plan, margins = sampler._plan(table), _read_calibration(table, calibrate)
+    # A fault in the design itself is refused here, and not counted as a failure of every replicate.
+    first = plan.sample(plan.draw(generators(request.seed, [0])), small_sample=small_sample, fpc=fpc)
+    warn_of_small_strata(first)
+    units = sum(map(len, plan.members))
+    batch = samples_at_once(first.rows, len(reading.values) + len(margins), min(replications, _DRAWN_AT_ONCE // units))
+    study = Study(plan, reading, margins, _truth(table, complete), methods, request, small_sample, fpc, batch)
+
+    records = Records.empty(replications, len(methods), len(study.truth))
+    done = np.zeros(replications, bool)
+    chunk_size = batch if chunk_size is None else check_integer("chunk_size", chunk_size)
+    if store is not None:
+        if store.stored is None:
+            study.run(range(1))  # a request that a method refuses must not claim the folder
+        store.claim(_signature(study, table, sampler, estimand, complete, response))
+        done = store.restore(records)
+    chunks = _chunks(done, chunk_size)
+    finished = run_locally(study, chunks) if executor is None else run_on_dask(study, chunks, executor)
+
+    from tqdm.auto import tqdm
+
+    bar = tqdm(
+        total=replications, initial=int(done.sum()), unit=" replicates", delay=2, leave=False, disable=not progress
+    )
+    with bar, contextlib.closing(finished):
+        for chunk, part in finished:
+            records.put(chunk.start, part)
+            if store is not None:
+                store.save(chunk, part)
+            bar.update(len(chunk))
+    warn_of_failures(records.status.max(axis=(1, 2)), "replicates")
+    return Simulation(study, records)
+
+
+def _read_methods(methods: str | Sequence[str]) -> tuple[str, ...]:
+    wanted = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    for method in wanted or (None,):
+        check_choice("method", method, METHODS)
+    return wanted
+
+
+def _read_calibration(table: Table, calibrate: Any) -> list[Margin]:
+    if calibrate is None:
+        return []
+    if not isinstance(calibrate, Mapping):
+        names = [calibrate] if isinstance(calibrate, str) else calibrate
+        calibrate = {"totals": {name: _population_total(table, name) for name in names}}
+    for kind in calibrate:
+        if kind not in _MARGIN_KINDS:
+            raise ElsurveyError(unknown("key of calibrate", kind, _MARGIN_KINDS))
+    return read_margins(table, np.ones(table.rows, bool), **calibrate)
+
+
+def _population_total(table: Table, name: str) -> Any:
+    if table.series(name).dtype.kind in "biuf":
+        return np.nansum(table.numbers(name))
+    codes, levels = table.labels(name)
+    return dict(zip(levels, np.bincount(codes[codes >= 0]).tolist()))
+
+
+def _truth(table: Table, reading: Reading) -> Array:
+    if table.rows < 2:
+        raise ElsurveyError("The population has only one row.")
+    everyone = stratified_sample(Structure.from_table(table, None, None), None, None)
+    analysis = Analysis.of(everyone, reading.arranged(lambda array: array[..., None, :]))
+    truth = analysis.gather("estimate")[0]
+    if not np.isfinite(truth).all():
+        reasons = [part.problem.reason for part in analysis.parts if isinstance(part, ModelLikelihood)]
+        reason = max(reasons) or Status(analysis.gather("status").max()).message
+        raise ElsurveyError(f"The parameter has no value in the population. {reason}")
+    return truth
+
+
+def _signature(
+    study: Study, table: Table, sampler: Sampler, estimand: Estimand, complete: Reading, response: str | None
+) -> dict[str, Any]:
+    def margin_signature(margin: Margin) -> list:
+        return [
+            margin.kind,
+            margin.labels,
+            margin.known,
+            float(np.abs(margin.values).sum()),
+            float((margin.values**2.0).sum()),
+        ]
+
+    return {
+        "population": {str(name): column_digest(table, name) for name in table.names},
+        "sampler": sampler_signature(sampler, table),
+        "estimand": estimand.signature(table, complete.values[:, complete.counted]),
+        "domain": column_digest(table, complete.inside),
+        "response": response,
+        "calibration": [margin_signature(margin) for margin in study.margins],
+        "seed": study.request.seed,
+        "level": float(study.request.level),
+        "methods": study.methods,
+        "resamples": int(study.request.resamples),
+        "small_sample": bool(study.small_sample),
+        "fpc": bool(study.fpc),
+    }
+
+
+def _chunks(done: Array, size: int) -> Iterator[range]:
+    """The runs of replicates that are not done, cut to `size`."""
+    edges = np.flatnonzero(np.diff(done, prepend=True, append=True)).tolist()
+    for start, stop in zip(edges[::2], edges[1::2]):
+        yield from (range(first, min(first + size, stop)) for first in range(start, stop, size))

@@ -1,0 +1,98 @@
+"""All that a worker needs to compute any replicate, and the computing."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from elsurvey.designs.calibration import calibrate
+from elsurvey.designs.margins import Margin
+from elsurvey.engine.arrays import Array
+from elsurvey.engine.conditioning import pseudo_inverse
+from elsurvey.engine.status import FIRST_FAILURE
+from elsurvey.inference import comparators
+from elsurvey.inference.analysis import Analysis
+from elsurvey.inference.comparators.base import Request
+from elsurvey.inference.comparators.wald import linearised
+from elsurvey.inference.reading import Reading
+from elsurvey.sampling.base import Plan, generators
+
+JOINT_METHODS = ("el", "wald")
+JOINT_FAILED = -1
+
+
+class Records(NamedTuple):
+    """The results of consecutive replicates. The axes are replicate, method and parameter."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    status: Array
+    joint: Array  # no parameter axis: 1 if the joint region holds the truth, 0 if not, −1 if there is none
+
+    @classmethod
+    def empty(cls, replicates: int, methods: int, parameters: int) -> "Records":
+        shape = (replicates, methods, parameters)
+        return cls(
+            np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape, np.int8), np.empty(shape[:2], np.int8)
+        )
+
+    def put(self, start: int, part: "Records") -> None:
+        """Store `part` from replicate `start` on, as far as there is room."""
+        for whole, own in zip(self, part):
+            whole[start : start + len(own)] = own[: len(whole) - start]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    plan: Plan
+    reading: Reading
+    margins: list[Margin]
+    truth: Array
+    methods: tuple[str, ...]
+    request: Request
+    small_sample: bool
+    fpc: bool
+    batch: int  # samples are always analysed this many at a time, so that nothing compiles twice
+
+    def run(self, replicates: range) -> Records:
+        records = Records.empty(len(replicates), len(self.methods), len(self.truth))
+        for offset in range(0, len(replicates), self.batch):
+            records.put(offset, self._run_batch(replicates[offset : offset + self.batch]))
+        return records
+
+    def _analyse(self, replicates: range) -> Analysis:
+        # A short batch repeats its last replicate, and marks the copies invalid so that no solve is spent on them.
+        padding = np.minimum(np.arange(self.batch), len(replicates) - 1)
+        picks = self.plan.draw(generators(self.request.seed, replicates.start + padding))
+        sample, index = self.plan.sample(picks, small_sample=self.small_sample, fpc=self.fpc), picks["index"]
+        if self.margins:
+            sample = calibrate(sample, [margin.take(index) for margin in self.margins])
+        rows, finite = self.reading.arranged(lambda array: array[..., index]).rows(sample)
+        return Analysis(sample, self.reading.recipe, rows, finite & (padding == np.arange(self.batch)))
+
+    def _run_batch(self, replicates: range) -> Records:
+        analysis = self._analyse(replicates)
+        request = Request(self.request.level, self.request.seed, self.request.resamples, replicates.start)
+        records = Records.empty(self.batch, len(self.methods), len(self.truth))
+        for m, method in enumerate(self.methods):
+            estimate, ends, records.status[:, m] = comparators.intervals(analysis, method, request)
+            records.estimate[:, m], records.lower[:, m], records.upper[:, m] = estimate, ends[..., 0], ends[..., 1]
+            joint = len(self.truth) > 1 and method in JOINT_METHODS
+            records.joint[:, m] = self._joint(analysis, method) if joint else JOINT_FAILED
+        return Records(*(array[: len(replicates)] for array in records))
+
+    def _joint(self, analysis: Analysis, method: str) -> Array:
+        index, dimension = analysis.everything, analysis.dimension(analysis.everything)
+        if method == "el":
+            statistic = analysis.profile(np.arange(self.batch), index, np.tile(self.truth, (self.batch, 1))).value
+        else:
+            fitted = linearised(analysis)
+            error = fitted.gather("estimate") - self.truth
+            statistic = np.einsum("ri,rij,rj->r", error, pseudo_inverse(fitted.covariance(index)), error)
+        threshold = np.empty(self.batch)
+        for k in np.unique(dimension):
+            threshold[dimension == k] = analysis.threshold(self.request.level, k)[dimension == k]
+        failed = np.isnan(statistic) | (analysis.gather("status") >= FIRST_FAILURE).any(axis=1)
+        failed |= (dimension > analysis.df) & (statistic > 0)
+        return np.where(failed, JOINT_FAILED, (statistic <= threshold) | (statistic == 0))

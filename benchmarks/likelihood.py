@@ -12,7 +12,9 @@ import elsurvey as els
 def means():
     """10,000 intervals for a mean, n = 500."""
     samples = exponential_samples()
-    ours, peer = race(lambda: mean_intervals(samples), lambda: [sm.emplike.DescStat(y).ci_mean() for y in samples[:100]])
+    ours, peer = race(
+        lambda: mean_intervals(samples), lambda: [sm.emplike.DescStat(y).ci_mean() for y in samples[:100]]
+    )
     agree("the ends", ours.result[:100], peer.result, 1e-6)
     compare("times faster than statsmodels, per interval", ours, peer, per=(10_000, 100), faster=60)
 
@@ -23,7 +25,9 @@ def grid():
     terms = np.stack([np.ones_like(x), x], axis=1)
 
     def statsmodels():
-        return [sm.emplike.DescStat(terms * (y - terms @ b)[:, None]).mv_test_mean(np.zeros(2))[0] for b in points[::199]]
+        return [
+            sm.emplike.DescStat(terms * (y - terms @ b)[:, None]).mv_test_mean(np.zeros(2))[0] for b in points[::199]
+        ]
 
     ours, peer = race(lambda: fit.deviance(points), statsmodels)
     agree("the deviances", ours.result[::199], peer.result, 1e-6)
@@ -54,5 +58,10 @@ def logistic():
     ours, peer = race(intervals, lambda: sm.GLM(y, terms, sm.families.Binomial(), var_weights=weight).fit(), rounds=21)
     fit, ends = ours.result
     agree("the estimates", fit.estimate, peer.result.params, 1e-7)
-    agree("the ends' p-values and 0.05", [fit.test({name: end}).pvalue for name, own in zip(fit.names, ends) for end in own], 0.05, 1e-8)
+    agree(
+        "the ends' p-values and 0.05",
+        [fit.test({name: end}).pvalue for name, own in zip(fit.names, ends) for end in own],
+        0.05,
+        1e-8,
+    )
     compare("time in statsmodels GLM fits (on arrays)", ours, peer, at_most=15)

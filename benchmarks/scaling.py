@@ -42,4 +42,9 @@ def million_replicates():
     agree("the coverage and 0.95", row["coverage"], 0.95, 0.01)
     figures = np.round(100 * row[["coverage", "coverage_se", "lower_error", "upper_error"]].to_numpy(float), 3)
     print(f"  {duration(timing.warm)}; coverage, its se and the tail errors {figures}%; {row['failures']} failures")
-    report("growth of peak memory in GB from 20,000 replicates", peaks[1] - peaks[0], at_most=0.15, detail=f"to {peaks[1]:.2f}")
+    report(
+        "growth of peak memory in GB from 20,000 replicates",
+        peaks[1] - peaks[0],
+        at_most=0.15,
+        detail=f"to {peaks[1]:.2f}",
+    )

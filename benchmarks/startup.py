@@ -8,7 +8,9 @@ from pathlib import Path
 
 from measure import agree, duration, race, report
 
-_DATA = Path(os.environ.get("ELSURVEY_SHARED", Path(__file__).resolve().parents[2] / "shared"), "data", "nhanes_2017.csv")
+_DATA = Path(
+    os.environ.get("ELSURVEY_SHARED", Path(__file__).resolve().parents[2] / "shared"), "data", "nhanes_2017.csv"
+)
 _INTERVAL = """
 import sys, pandas as pd, elsurvey as els
 if sys.argv[2:]:
@@ -25,10 +27,22 @@ def startup():
         return
 
     def process(*arguments):
-        return lambda: subprocess.run([sys.executable, "-c", *arguments], capture_output=True, text=True, check=True).stdout
+        return lambda: (
+            subprocess.run([sys.executable, "-c", *arguments], capture_output=True, text=True, check=True).stdout
+        )
 
     with tempfile.TemporaryDirectory() as folder:
-        imports, plain, cached = race(process("import jax, pandas"), process(_INTERVAL, _DATA), process(_INTERVAL, _DATA, folder))
+        imports, plain, cached = race(
+            process("import jax, pandas"), process(_INTERVAL, _DATA), process(_INTERVAL, _DATA, folder)
+        )
     agree("the ends with and without the cache", plain.result.split(), cached.result.split(), 1e-12)
-    for what, timing in (("as a multiple of importing jax and pandas", plain), ("the same with a filled cache", cached)):
-        report(what, timing.warm / imports.warm, at_most=3, detail=f"{duration(timing.warm)} against {duration(imports.warm)}")
+    for what, timing in (
+        ("as a multiple of importing jax and pandas", plain),
+        ("the same with a filled cache", cached),
+    ):
+        report(
+            what,
+            timing.warm / imports.warm,
+            at_most=3,
+            detail=f"{duration(timing.warm)} against {duration(imports.warm)}",
+        )

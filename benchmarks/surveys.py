@@ -27,14 +27,22 @@ def million():
     table = large_survey()
     cases = [
         ("a mean", 0.5, lambda: large_design(table).fit(els.mean("y")).to_frame(), "mean", {}),
-        ("a mean by 50 domains", 1, lambda: large_design(table).fit(els.mean("y"), by="domain").to_frame(), "mean", {"by": "domain"}),
+        (
+            "a mean by 50 domains",
+            1,
+            lambda: large_design(table).fit(els.mean("y"), by="domain").to_frame(),
+            "mean",
+            {"by": "domain"},
+        ),
         ("a median", 1.5, lambda: large_design(table).fit(els.quantile("y", 0.5)).to_frame(), "median", {}),
     ]
     firsts = [race(case[2], rounds=1)[0].first for case in cases]
     report("peak memory in GB, before the peer is loaded", peak_gigabytes(), at_most=1.5)
     sample = _svy_sample(table)
     for first, (what, target, run, verb, options) in zip(firsts, cases):
-        ours, peer = race(run, lambda verb=verb, options=options: getattr(sample().estimation, verb)("y", **options), rounds=5)
+        ours, peer = race(
+            run, lambda verb=verb, options=options: getattr(sample().estimation, verb)("y", **options), rounds=5
+        )
         own, theirs = ours.result.sort_values("estimate"), peer.result.to_polars().sort("est")
         se = own["se"].to_numpy()
         agree(f"{what}: the estimates, in se,", own["estimate"] / se, theirs["est"].to_numpy() / se, 0.01)
@@ -53,14 +61,19 @@ def calibration():
     def calibrated(cluster):
         return els.Design(table, weight="weight", strata="stratum", cluster=cluster).calibrate(totals=totals)
 
-    firsts = {cluster: race(lambda cluster=cluster: calibrated(cluster), rounds=1)[0].first for cluster in ("cluster", None)}
+    firsts = {
+        cluster: race(lambda cluster=cluster: calibrated(cluster), rounds=1)[0].first for cluster in ("cluster", None)
+    }
     for cluster in firsts:
         calibrated(cluster).fit(els.mean("y")).confint()
     report("peak memory in GB, with an interval, before the peer is loaded", peak_gigabytes(), at_most=3)
 
     import svy
 
-    controls, wanted = {svy.Cat(name): counts for name, counts in totals.items()}, [n for own in totals.values() for n in own.values()]
+    controls, wanted = (
+        {svy.Cat(name): counts for name, counts in totals.items()},
+        [n for own in totals.values() for n in own.values()],
+    )
     for cluster, first in firsts.items():
         sample = _svy_sample(table, cluster is not None)
         ours, linear, raked = race(
@@ -89,7 +102,10 @@ cat(seconds, format(estimates, digits = 15))
 
 def monte_carlo():
     """10,000 RHC samples (N = 2,000, n = 500) and a quartile's interval. Our time includes the draws; R's does not."""
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(survey)"], capture_output=True).returncode:
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(survey)"], capture_output=True).returncode
+    ):
         print("  skipped: R's survey package is not installed (Debian: r-cran-survey)")
         return
     population, sampler = skewed_population(), els.sampling.RHC("size", 500)
@@ -97,7 +113,9 @@ def monte_carlo():
     designs = [sampler.draw(population, seed=0, replicate=j) for j in range(300)]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "samples.csv")
-        pd.concat(design.data.assign(weight=design.weights, replicate=j) for j, design in enumerate(designs)).to_csv(path)
+        pd.concat(design.data.assign(weight=design.weights, replicate=j) for j, design in enumerate(designs)).to_csv(
+            path
+        )
         printed = subprocess.run(["Rscript", "-e", _R_LOOP, path], capture_output=True, text=True, check=True).stdout
     seconds, *estimates = map(float, printed.split())
     agree("the quartiles", ours.result.replicates()["estimate"][:300], estimates, 1e-9)

@@ -45,4 +45,6 @@ def skewed_population(size=2000):
 
 def quartile_study(population, replications, **options):
     sampler = els.sampling.RHC("size", 500)
-    return els.simulate(population, sampler, els.quantile("y", 0.25), replications=replications, progress=False, **options)
+    return els.simulate(
+        population, sampler, els.quantile("y", 0.25), replications=replications, progress=False, **options
+    )

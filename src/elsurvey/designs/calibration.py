@@ -122,7 +122,7 @@ def _tilts(dual: Dual) -> tuple[Array, Array]:
 def _masses(weight: Array, units: Units, columns: Auxiliaries, shortfall: Array) -> Array:
     rows = weight.shape[-1]
     batch = Batch(columns.dual(units, shortfall), rows * (1 + columns.width))
-    tilts, status = batch.run(_tilts, np.arange(batch.problems))
+    tilts, status = batch.run(_tilts, np.arange(batch.problems), bulky=True)
     usable = (status == Status.CONVERGED) & ((tilts * _VANISHING < 1) | (weight == 0)).all(axis=-1)
     return np.where(usable[:, None], divide(weight, 1 + tilts), 0)
 

@@ -1,6 +1,7 @@
 """Array helpers that serve NumPy on the host and JAX under a trace, so that a formula is written once."""
 
 import dataclasses
+import math
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -70,6 +71,14 @@ def bucket(size: int, least: int = 64) -> int:
     """The padded size, so that data of similar sizes share compiled code."""
     power = max(least, 1 << (max(size, 1) - 1).bit_length())
     return power * 3 // 4 if power > 4096 and size <= power * 3 // 4 else power
+
+
+def aligned_empty(shape: tuple[int, ...]) -> Array:
+    """An array on a 64-byte boundary, which a CPU device can use without copying it."""
+    size = math.prod(shape)
+    spare = np.empty(size + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + size].reshape(shape)
 
 
 def pad(array: Array, size: int, *, repeat: bool = False) -> Array:

@@ -13,7 +13,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from elsurvey.engine.arrays import Array, bucket
@@ -25,6 +27,7 @@ U = TypeVar("U")
 _CPU_BLOCK = 1 << 17
 _ACCELERATOR_BLOCK = 1 << 24
 _NUMBERS_PER_LANE = 512
+_BLOCKS_PER_CALL = 32
 
 # XLA vectorises a sum only if it may reorder it. NaN, infinities, division and library functions stay exact.
 _CPU_OPTIONS = {
@@ -93,22 +96,40 @@ def block_budget() -> int:
 
 @functools.cache
 def _compiled(kernel: Callable) -> Callable:
-    def block(data: Any, problems: Array, *arguments: Any) -> Any:
-        def lane(problem: Array, *own: Any) -> Any:
-            def select(leaf: Array) -> Array:
-                return leaf[0] if len(leaf) == 1 else leaf.at[problem].get(mode="promise_in_bounds")
+    def lane(data: Any, problem: Array, *arguments: Any) -> Any:
+        def select(leaf: Array) -> Array:
+            if len(leaf) == 1:
+                return leaf[0]
+            # Gathered flat: XLA otherwise picks a layout that it must then transpose.
+            return leaf.reshape(len(leaf), -1).at[problem].get(mode="promise_in_bounds").reshape(leaf.shape[1:])
 
-            return kernel(jax.tree.map(select, data), *own)
+        return kernel(jax.tree.map(select, data), *arguments)
 
-        return jax.vmap(lane)(problems, *arguments)
+    def blocks(data: Any, lanes: tuple, used: Array) -> Any:
+        """`lanes` has the axes (block, lane), and only the first `used` blocks are run."""
+        block = jax.jit(jax.vmap(functools.partial(lane, data)))
 
-    def sharded(data: Any, lanes: tuple) -> Any:
+        def run(number: Array) -> Any:
+            return block(*jax.tree.map(lambda array: array[number], lanes))
+
+        def store(number: Array, results: Any) -> Any:
+            return jax.tree.map(
+                lambda whole, own: lax.dynamic_update_index_in_dim(whole, own, number, 0), results, run(number)
+            )
+
+        capacity = len(lanes[0])
+        if capacity == 1:
+            return jax.tree.map(lambda own: own[None], run(0))
+        empty = jax.tree.map(lambda own: jnp.zeros((capacity, *own.shape), own.dtype), jax.eval_shape(run, 0))
+        return lax.fori_loop(0, used, store, empty)
+
+    def sharded(data: Any, lanes: tuple, used: Array) -> Any:
         if _mesh().size == 1:
-            return block(data, *lanes)
+            return blocks(data, lanes, used)
         # shard_map, unlike automatic partitioning, lets each device leave its loops without waiting for the others.
-        whole, split = PartitionSpec(), PartitionSpec("lanes")
-        specs = (whole,) + (split,) * len(lanes)
-        return jax.shard_map(block, mesh=_mesh(), in_specs=specs, out_specs=split, check_vma=False)(data, *lanes)
+        whole, split = PartitionSpec(), PartitionSpec(None, "lanes")
+        mapped = jax.shard_map(blocks, mesh=_mesh(), in_specs=(whole, split, whole), out_specs=split, check_vma=False)
+        return mapped(data, lanes, used)
 
     sharded.__name__ = kernel.__name__
     return jax.jit(sharded, compiler_options=_compiler_options())
@@ -131,22 +152,38 @@ class Batch:
         lanes = max(1, block_budget() // max(numbers_per_lane, _NUMBERS_PER_LANE))
         self.block = (1 << (lanes.bit_length() - 1)) * _mesh().size
 
-    def run(self, kernel: Callable, problems: Array, *arguments: Array | None) -> Any:
-        """`kernel(data[problem], *arguments[lane])` for each lane, as NumPy arrays. There is at least one lane."""
+    @property
+    def data(self) -> Any:
+        """The problems on the host again, which on CPU copies nothing."""
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: self.problems], self._data)
+
+    def run(
+        self, kernel: Callable, problems: Array, *arguments: Array | None, repeats: int = 1, bulky: bool = False
+    ) -> Any:
+        """`kernel(data[problem], *arguments[lane])` for each lane, as NumPy arrays. There is at least one lane.
+
+        A call into XLA runs many blocks, which hides Python's overhead, fewer if the kernel `repeats` its solve, and
+        one if a lane's arguments or results are `bulky`.
+        """
         compiled, count = _compiled(kernel), len(problems)
+        capacity = 1 if bulky or self.block < 16 * _mesh().size else max(2, _BLOCKS_PER_CALL // repeats)
+        size = capacity * self.block
 
-        def run_block(start: int) -> Any:
-            lanes = tuple(
-                None if array is None else _lengthen(array[start : start + self.block], self.block)
-                for array in (problems, *arguments)
-            )
+        def call(start: int) -> Any:
+            def arranged(array: Array) -> Array:
+                return _lengthen(array[start : start + size], size).reshape(capacity, self.block, *array.shape[1:])
+
+            lanes = tuple(None if array is None else arranged(array) for array in (problems, *arguments))
             with jax.enable_x64():
-                return jax.tree.flatten(jax.tree.map(np.asarray, compiled(self._data, lanes)))
+                leaves, structure = jax.tree.flatten(
+                    compiled(self._data, lanes, -(min(count - start, size) // -self.block))
+                )
+                return [np.asarray(leaf).reshape(size, *leaf.shape[2:]) for leaf in leaves], structure
 
-        starts = range(0, count, self.block)
+        starts = range(0, count, size)
         outputs: list[Array] = []
-        for start, (leaves, structure) in zip(starts, in_order(run_block, starts, threaded=len(starts) > 1)):  # noqa: B007
+        for start, (leaves, structure) in zip(starts, in_order(call, starts, threaded=len(starts) > 1)):  # noqa: B007
             outputs = outputs or [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
             for output, leaf in zip(outputs, leaves):
-                output[start : start + self.block] = leaf[: count - start]
+                output[start : start + size] = leaf[: count - start]
         return jax.tree.unflatten(structure, outputs)

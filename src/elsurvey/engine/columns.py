@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from elsurvey.engine.arrays import Array, divide, group_sum, group_take, pytree, static
-from elsurvey.engine.numerics import combine, diagonal, fused_sums, log
+from elsurvey.engine.numerics import combine, diagonal, fused_sums, inner, log
 
 # Beyond this many columns a matrix product beats one loop with an accumulator for each pair.
 _FUSED_COLUMNS = 5
@@ -67,15 +67,15 @@ class Multiplier(NamedTuple):
 class Moments(NamedTuple):
     """The objective near a multiplier, with the sample-size columns eliminated."""
 
-    value: Array  # NaN where some 1 + η'u is not positive
+    linear: Array  # η'd
+    totals: list[Array]  # with z = η'u: Σ a [log(1 + z) − z], or under `escape` Σ a z and Σ a min(z, 0)
+    raw_gradient: Multiplier  # before the elimination
     gradient: Array
     curvature: Array  # minus the Hessian
     scale: Array  # its diagonal before the elimination
     size_step: Array  # Newton's step for the sample-size multipliers, were the others to stay
     size_response: Array  # (columns, groups): how that step falls as the others move
     size_decrement: Array
-    slope: Array  # η'd − Σ a η'u
-    negative: Array  # Σ a min(η'u, 0)
     probed: Array  # Σ pull × probe, for each probe
 
 
@@ -96,25 +96,37 @@ def tilt(dual: Dual, multiplier: Multiplier) -> Array:
     return total
 
 
+def objective(dual: Dual, multiplier: Multiplier) -> Array:
+    """The dual's value alone."""
+    z = tilt(dual, multiplier)
+    # XLA vectorises the loop for two sums, but not for one.
+    logs, tilts = fused_sums([dual.units.share * log(1 + z), dual.units.share * z])
+    return _linear_part(dual, multiplier) + logs - tilts
+
+
+def _linear_part(dual: Dual, multiplier: Multiplier) -> Array:
+    linear = inner(multiplier.data, dual.target)
+    return linear if dual.size_target is None else linear + inner(multiplier.size, dual.size_target)
+
+
 def moments(
     dual: Dual, multiplier: Multiplier, extra: Array | None = None, probes: Sequence[Array] = (), escape: bool = False
 ) -> Moments:
-    """One pass over the units.
+    """One pass over the units. The results are NaN where some 1 + η'u is not positive.
 
     `extra` columns join the gradient and curvature without entering η'u. `probes` are summed against the pull
-    a z / (1 + z). `escape` adds the two sums that show a problem to be unbounded.
+    a z / (1 + z). With `escape`, the two sums that show a problem to be unbounded replace the dear logarithm.
     """
     units, z = dual.units, tilt(dual, multiplier)
-    inverse = 1 / (1 + z)
+    inverse = jnp.where(z > -1, 1 / (1 + z), jnp.nan) if escape else 1 / (1 + z)
     pull, stiffness = units.share * z * inverse, units.share * inverse * inverse
     blocks = dual.blocks if extra is None else (*dual.blocks, extra)
     count = sum(len(block) for block in blocks)
     own = count if extra is None else count - len(extra)
     sized = stiffness * units.size
 
-    terms = {"value": [units.share * (log(1 + z) - z)], "probed": [pull * probe for probe in probes]}
-    if escape:
-        terms["escape"] = [units.share * z, units.share * jnp.minimum(z, 0)]
+    totals = [z, jnp.minimum(z, 0)] if escape else [log(1 + z) - z]
+    terms = {"totals": [units.share * term for term in totals], "probed": [pull * probe for probe in probes]}
     size_terms = [pull * units.size, sized * units.size]
     if count <= _FUSED_COLUMNS:
         columns = [row for block in blocks for row in block]
@@ -148,23 +160,20 @@ def moments(
         gram = jnp.block([[sparse.gram(stiffness), mixed.T], [mixed, gram]])
         cross = jnp.concatenate([sparse.sums(sized, units.group, units.groups).reshape(units.groups, -1).T, cross])
 
-    linear = (multiplier.data * dual.target).sum()
     if dual.size_target is not None:
         size_gradient = size_gradient + dual.size_target
-        linear = linear + (multiplier.size * dual.size_target).sum()
     size_step, response = divide(size_gradient, size_curvature), divide(cross, size_curvature[None, :])
     gradient = jnp.concatenate([dual.target - pulls, jnp.zeros(count - own)])
-    tilted, negative = sums.get("escape", (0.0, 0.0))
     return Moments(
-        value=linear + sums["value"][0],
+        linear=_linear_part(dual, multiplier),
+        totals=sums["totals"],
+        raw_gradient=Multiplier(size_gradient, gradient),
         gradient=gradient - combine(size_step, cross.T),
         curvature=gram - (cross * response.T if units.groups == 1 else cross @ response.T),
         scale=diagonal(gram),
         size_step=size_step,
         size_response=response,
-        size_decrement=(size_step * size_gradient).sum(),
-        slope=linear - tilted,
-        negative=negative,
+        size_decrement=inner(size_step, size_gradient),
         probed=jnp.array(sums["probed"]),
     )
 

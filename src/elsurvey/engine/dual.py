@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from elsurvey.engine.arrays import Array
-from elsurvey.engine.columns import Dual, Moments, Multiplier, moments, zero_multiplier
-from elsurvey.engine.numerics import combine, eliminate
+from elsurvey.engine.columns import Dual, Moments, Multiplier, moments, objective, zero_multiplier
+from elsurvey.engine.numerics import combine, eliminate, inner
 from elsurvey.engine.status import Status
 
 # The value is corrected by the last squared decrement, which leaves an error of its 3/2 power.
 TOLERANCE = 1e-8
 _MAX_PASSES = 200
-# Below this squared decrement self-concordance guarantees the full step, and rounding could spoil the comparison.
+# Below this squared decrement self-concordance guarantees the full step, and rounding could spoil the test.
 _QUADRATIC = 1e-3
 # A mean tilt this large means masses that vanish in float64: θ is on the hull.
 _ESCAPED = 1e13
@@ -45,24 +45,29 @@ def _newton_step(local: Moments) -> tuple[Multiplier, Array, Array]:
     solved = eliminate(local.curvature, local.gradient[:, None], local.scale)
     data = solved.solution[:, 0]
     step = Multiplier(local.size_step - combine(data, local.size_response), data)
-    return step, local.size_decrement + (data * local.gradient).sum(), disagrees(solved.leftover[:, 0], local.scale)
+    return step, local.size_decrement + inner(data, local.gradient), disagrees(solved.leftover[:, 0], local.scale)
 
 
 class _State(NamedTuple):
     multiplier: Multiplier
     step: Multiplier
-    value: Array
     decrement: Array
     length: Array
     status: Array
     passes: Array
 
 
-def solve_dual(dual: Dual, tolerance: float = TOLERANCE, admissible: Array = True, strict: bool = True) -> DualSolution:
-    """Maximise the dual from η = 0. Each turn of one flat loop tries a point, then accepts it or shortens the step.
+def solve_dual(
+    dual: Dual,
+    tolerance: float = TOLERANCE,
+    admissible: Array = True,
+    strict: bool = True,
+    start: Multiplier | None = None,
+) -> DualSolution:
+    """Maximise the dual. Each turn of one flat loop tries a point, then accepts it or shortens the step.
 
-    An inadmissible problem is outside the hull without a solve. With `strict=False` a dependent column is dropped
-    even if its d disagrees, and the caller checks the constraints.
+    The first step leads from η = 0 to `start`. An inadmissible problem is outside the hull without a solve. With
+    `strict=False` a dependent column is dropped even if its d disagrees, and the caller checks the constraints.
     """
     units_total = dual.units.share.sum()
 
@@ -70,33 +75,36 @@ def solve_dual(dual: Dual, tolerance: float = TOLERANCE, admissible: Array = Tru
         trial = advance(state.multiplier, state.step, state.length)
         local = moments(dual, trial, escape=True)
         step, decrement, contradiction = _newton_step(local)
-        gained = local.value >= state.value + 0.05 * state.length * state.decrement
-        accepted = jnp.isfinite(local.value + decrement) & (gained | (state.decrement < _QUADRATIC))
+        # The objective is concave, so a step has not overshot much if the slope along it has not reversed by much.
+        slope = sum(inner(change, gradient) for change, gradient in zip(state.step, local.raw_gradient))
+        accepted = jnp.isfinite(decrement) & ((slope >= -0.7 * state.decrement) | (state.decrement < _QUADRATIC))
 
         # No unit resists and the linear part does not fall: the objective rises for ever along this ray.
-        ray = (local.negative == 0) & (local.slope >= 0) & (local.value > 0)
-        escaped = jnp.abs((trial.data * dual.target).sum() - local.slope) > _ESCAPED * units_total
-        unbounded = ray | escaped | (contradiction & strict)
+        tilted, negative = local.totals
+        ray = (negative == 0) & (tilted > 0) & (local.linear >= tilted)
+        unbounded = ray | (jnp.abs(tilted) > _ESCAPED * units_total) | (contradiction & strict)
         converged = jnp.where(decrement < tolerance, Status.CONVERGED.value, Status.NOT_CONVERGED.value)
         status = jnp.where(unbounded, Status.OUTSIDE_HULL.value, converged)
-        moved = _State(trial, step, local.value, decrement, 1.0, status, state.passes + 1)
+        moved = _State(trial, step, decrement, 1.0, status, state.passes + 1)
 
-        shrink = jnp.where(-local.negative > 2 * units_total, units_total / -local.negative, 0.5)
+        shrink = jnp.where(-negative > 2 * units_total, units_total / -negative, 0.5)
         # Columns that are not finite mean that g is not defined at this θ.
-        undefined = jnp.where(state.passes == 0, Status.OUTSIDE_HULL.value, state.status)
+        undefined = jnp.where(
+            (state.passes == 0) & ~jnp.isfinite(tilted + local.linear), Status.OUTSIDE_HULL.value, state.status
+        )
         stayed = state._replace(length=state.length * shrink, status=undefined, passes=state.passes + 1)
         return choose(accepted, moved, stayed)
 
-    zero, nought = zero_multiplier(dual), jnp.zeros(())
+    zero = zero_multiplier(dual)
     status = jnp.where(admissible, Status.NOT_CONVERGED.value, Status.OUTSIDE_HULL.value).astype(int)
     last = lax.while_loop(
         lambda state: (state.status == Status.NOT_CONVERGED.value) & (state.passes < _MAX_PASSES),
         try_point,
-        _State(zero, zero, nought, nought, jnp.ones(()), status, jnp.zeros((), int)),
+        _State(zero, zero if start is None else start, jnp.zeros(()), jnp.ones(()), status, jnp.zeros((), int)),
     )
     converged = last.status == Status.CONVERGED.value
     failure = jnp.where(last.status == Status.OUTSIDE_HULL.value, jnp.inf, jnp.nan)
-    deviance = jnp.where(converged, jnp.maximum(2 * last.value + last.decrement, 0), failure)
+    deviance = jnp.where(converged, jnp.maximum(2 * objective(dual, last.multiplier) + last.decrement, 0), failure)
     return DualSolution(deviance, choose(converged, advance(last.multiplier, last.step, 1.0), zero), last.status)
 
 
@@ -117,6 +125,6 @@ def differentiable_solve(dual: Dual, admissible: Array = True) -> DualSolution:
     """`solve_dual` with exact derivatives, of any order and in either mode, in every float array of the problem."""
     solution = solve_dual(lax.stop_gradient(dual), TOLERANCE**1.5, admissible)
     multiplier = _implicit(dual, solution.multiplier)
-    value = 2 * moments(dual, multiplier).value
+    value = 2 * objective(dual, multiplier)
     converged = solution.status == Status.CONVERGED.value
     return DualSolution(jnp.where(converged, value, solution.deviance), multiplier, solution.status)

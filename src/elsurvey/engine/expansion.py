@@ -48,10 +48,10 @@ def expand(model: Model, theta: Array, multiplier: Multiplier) -> Expansion:
     coupling = jnp.pad(jacobian, ((split, 0), (0, 0))) - local.curvature[:count, count:]
     rhs = jnp.concatenate([local.gradient[:count, None], coupling], axis=1)
     solved = eliminate(local.curvature[:count, :count], rhs, local.scale[:count], _RIDGE)
-    products = (rhs[:, :, None] * solved.solution[:, None, :]).sum(axis=0)
+    products = rhs.T @ solved.solution if count > 2 else combine(rhs[:, :, None], solved.solution[:, None, :])
     decrement = local.size_decrement + products[0, 0]
     return Expansion(
-        deviance=2 * local.value + decrement,
+        deviance=2 * (local.linear + local.totals[0]) + decrement,
         gradient=2 * (combine(beta, jacobian) + local.gradient[count:] + products[0, 1:]),
         hessian=2 * (bend - local.curvature[count:, count:] + products[1:, 1:]),
         information=2 * products[1:, 1:],

@@ -13,7 +13,7 @@ from elsurvey.engine.columns import Multiplier, zero_multiplier
 from elsurvey.engine.dual import advance, choose
 from elsurvey.engine.expansion import Expansion, expand
 from elsurvey.engine.model import Model
-from elsurvey.engine.numerics import combine, diagonal, eliminate
+from elsurvey.engine.numerics import combine, diagonal, eliminate, inner
 
 # On the squared length of the last step, which is still taken: the error in r is its 3/2 power.
 _TOLERANCE = 1e-7
@@ -43,7 +43,7 @@ class _State(NamedTuple):
 
 
 def _quadratic_form(matrix: Array, vector: Array) -> Array:
-    return (combine(vector, matrix) * vector).sum()
+    return inner(combine(vector, matrix), vector)
 
 
 def _solve_expansion(
@@ -58,8 +58,8 @@ def _solve_expansion(
         usable &= jnp.all(solved.independent | jnp.all(nuisance == 0, axis=0))
         change, turn = -(nuisance @ solved.solution).T
         direction = direction + turn
-    lowest = local.deviance + 0.5 * (local.gradient * change).sum()
-    slope, gap = (local.gradient * direction).sum(), threshold - lowest
+    lowest = local.deviance + 0.5 * inner(local.gradient, change)
+    slope, gap = inner(local.gradient, direction), threshold - lowest
     discriminant = slope**2 + 2 * gap * _quadratic_form(local.hessian, direction)
     rise = slope + jnp.sqrt(jnp.maximum(discriminant, 0))
     profiling = threshold < 0

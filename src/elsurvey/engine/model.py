@@ -8,7 +8,6 @@ import numpy as np
 
 from elsurvey.engine.arrays import Array, divide, group_sum, group_take, pytree, static
 from elsurvey.engine.columns import Dual, Indicators, Units, moments, zero_multiplier
-from elsurvey.engine.dual import solve_dual
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.numerics import eliminate
 
@@ -123,12 +122,6 @@ class Model:
             total = total + rows @ self.reduction.weight
         target = jnp.concatenate([jnp.zeros(self.margins.width), total])
         return self.margins.dual(self.units, target, self.reduce(rows))
-
-
-def deviance_at(model: Model, theta: Array) -> tuple[Array, Array]:
-    """r(θ) and its status."""
-    solution = solve_dual(model.dual(theta), admissible=model.equations.in_range(theta))
-    return solution.deviance, solution.status
 
 
 class Linearisation(NamedTuple):

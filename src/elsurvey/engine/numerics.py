@@ -1,4 +1,4 @@
-"""The three primitives that the passes over the data are built from."""
+"""The primitives that the passes over the data are built from."""
 
 import math
 from typing import NamedTuple
@@ -36,7 +36,8 @@ def log(x: Array) -> Array:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     # log m = 2 atanh(s), and |s| < 0.172, so ten terms of the series reach rounding error.
-    s = (mantissa - 1) / (mantissa + 1)
+    # XLA fuses a reciprocal into the sums, but would write a general quotient to memory.
+    s = (mantissa - 1) * (1 / (mantissa + 1))
     square, series = s * s, 2 / 19
     for power in range(17, 0, -2):
         series = series * square + 2 / power
@@ -89,6 +90,11 @@ def combine(coefficients: Array, rows: Array) -> Array:
     for j in range(1, len(rows)):
         total = total + coefficients[j] * rows[j]
     return total
+
+
+def inner(left: Array, right: Array) -> Array:
+    """The inner product of two vectors, spelt out when short for the same reason."""
+    return combine(left, right) if len(left) else jnp.zeros(())
 
 
 def diagonal(matrix: Array) -> Array:

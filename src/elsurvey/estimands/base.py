@@ -22,9 +22,12 @@ class Rows(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """g = base + Σ θ[j] slope(j). For a total there is no slope, and θ is subtracted from Ĝ."""
+    """g = base() + Σ θ[j] slope(j), where base() is a new array.
 
-    base: Array
+    For a total there is no slope, and θ is subtracted from Ĝ.
+    """
+
+    base: Callable[[], Array]
     slope: Callable[[int], Array] | None
     guard: Guard
 

@@ -133,7 +133,7 @@ class GlmRecipe(Recipe):
         if self.score.is_linear:
             theta, residual = least_squares_fit(x, y - offset, rows.weight)
             equations = IndexEquations(x, residual, np.zeros((1, y.shape[-1])), signs, self.score)
-            linear = Linear(x * residual[:, None, :], lambda j: -x * x[:, j, None], equations)
+            linear = Linear(lambda: x * residual[:, None, :], lambda j: -x * x[:, j, None], equations)
             status = np.zeros(len(y), int)
         else:
             share = divide(rows.weight, rows.weight.sum(axis=-1, keepdims=True))

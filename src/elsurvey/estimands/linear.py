@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elsurvey.designs.table import Table
-from elsurvey.engine.arrays import Array, divide, pytree
+from elsurvey.engine.arrays import Array, aligned_empty, divide, pytree
 from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Equations, Forbidden
 from elsurvey.engine.status import Status
@@ -82,19 +82,21 @@ class LinearRecipe(Recipe):
         estimate, smallest, largest = np.vecdot(y, weight), y.min(axis=-1), y.max(axis=-1)
         status, infinite = np.zeros(len(y), int), np.full_like(smallest, np.inf)
         if x is None:
-            base = y
             low = np.stack([-infinite, np.where(largest <= 0, 0, np.inf)], axis=1)
             high = np.stack([np.where(smallest >= 0, 0, -np.inf), infinite], axis=1)
         elif self.kind == "mean":
             estimate = np.clip(divide(estimate, weight.sum(axis=-1)), smallest, largest)
-            base = y - estimate[..., None]
             low, high = np.stack([-infinite, largest], axis=1), np.stack([smallest, infinite], axis=1)
         else:
             divisor = np.vecdot(x, weight)
             status[(np.abs(divisor) <= 1e-14 * np.vecdot(np.abs(x), weight)).any(axis=-1)] = Status.NOT_IDENTIFIED
             estimate = divide(estimate, divisor)
-            base = y - estimate[..., None] * x
             low, high = _one_signed(y, x)
+
+        def base() -> Array:
+            # Centred, so that a large mean costs no digits. It is made on demand, so that a batch does not keep it.
+            fitted = 0 if x is None else estimate[..., None] if self.kind == "mean" else estimate[..., None] * x
+            return np.subtract(y, fitted, out=aligned_empty(y.shape))
 
         centre, count = estimate[:, None], len(self.names)
         guard = Forbidden(low - centre, high - centre)
@@ -107,7 +109,7 @@ class LinearRecipe(Recipe):
             report=self.factor * identities(len(y), count),
             status=status,
             magnitude=np.maximum(smallest**2, largest**2) * squares(weight),
-            equations=lambda: _Equations(base, x, estimate, guard),
+            equations=lambda: _Equations(base(), x, estimate, guard),
             linear=Linear(base, None if x is None else lambda j: -x * (np.arange(count) == j)[:, None], guard),
             limits=self.factor * np.stack([lower, upper], axis=-1),
         )

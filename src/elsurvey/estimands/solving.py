@@ -62,7 +62,7 @@ def _condition(equations: Preconditioned, weight: Array, rebase: bool) -> tuple[
     """Make the weighted rows, and if asked the Jacobian, orthonormal at the origin. Also gives Ĝ there."""
     count = len(equations.origin)
     batch = Batch((equations, weight), weight.shape[-1] * equations.mix.shape[-1] ** 2)
-    rows, jacobian, magnitude = batch.run(_describe, np.arange(count))
+    rows, jacobian, magnitude = batch.run(_describe, np.arange(count), bulky=True)
     finite = np.isfinite(rows).all(axis=(1, 2))
     rows, jacobian = np.where(finite[:, None, None], rows, 0), np.nan_to_num(jacobian, nan=0, posinf=0, neginf=0)
     mix = whiten(rows).mix

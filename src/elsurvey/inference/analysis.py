@@ -159,7 +159,11 @@ def _reduced(linear: Linear, reduction: Reduction, magnitude: Array, size: int) 
         columns = [reduction(component) for component in rows.swapaxes(0, 1)]
         return columns[0][:, None] if len(columns) == 1 else np.stack(columns, axis=1)
 
-    base = reduce(linear.base)
+    base = linear.base()
+    if reduction.unit is None and reduction.regression is None and reduction.centring is None:
+        base *= (reduction.weight * reduction.gain)[:, None]  # in place: a large batch is bound by memory traffic
+    else:
+        base = reduce(base)
     if size > 1:  # a column of rounding error would act as a constraint on the others
         base = without_noise(base, 1e-2 * magnitude)
     at_estimate = np.zeros((1, size))

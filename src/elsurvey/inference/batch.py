@@ -22,11 +22,13 @@ from elsurvey.inference.display import Displayed
 from elsurvey.inference.points import as_points
 from elsurvey.inference.reading import check_estimand, read
 
+_BLOCKS_AT_ONCE = 8
+
 
 def samples_at_once(rows: int, columns: int, most: int) -> int:
     """A power of two, large enough to hide Python's overhead and small enough to bound memory."""
-    fitting = max(2, 4 * block_budget() // (bucket(rows) * columns))
-    return min(1 << (fitting.bit_length() - 1), bucket(most, 16), 1024 * block_budget() >> 17)
+    fitting = max(2, _BLOCKS_AT_ONCE * block_budget() // (bucket(rows) * columns))
+    return min(1 << (fitting.bit_length() - 1), bucket(most, 16), _BLOCKS_AT_ONCE * block_budget() // 512)
 
 
 def warn_of_failures(status: Array, what: str) -> None:

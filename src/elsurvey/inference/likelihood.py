@@ -107,7 +107,9 @@ class Likelihood:
         """Each parameter's profile interval, (samples, p, 2), for thresholds that broadcast to (samples, p)."""
         status = np.repeat(self.status[..., None], 2, axis=-1)
         ends = np.where(status == Status.EXACT, self.estimate[..., None], np.nan)
-        lanes = samples, parameters, sides = np.nonzero(status == Status.CONVERGED)
+        # Like ends go together: on skewed data one side takes longer, and a block waits for its slowest lane.
+        sides, parameters, samples = np.nonzero(status.T == Status.CONVERGED)
+        lanes = samples, parameters, sides
         if len(samples):
             thresholds = np.broadcast_to(threshold, self.status.shape)[samples, parameters]
             ends[lanes], status[lanes] = self._ends(samples, parameters, 2.0 * sides - 1, thresholds)

@@ -6,10 +6,11 @@ import numpy as np
 
 from elsurvey.engine.arrays import Array, divide, pick
 from elsurvey.engine.batching import Batch
-from elsurvey.engine.conditioning import invert, pseudo_inverse, rank, square_root
+from elsurvey.engine.conditioning import correlation, invert, pseudo_inverse, rank, square_root
+from elsurvey.engine.deviances import deviances
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.joint import joint_newton
-from elsurvey.engine.model import Model, deviance_at, linearise, residual_columns
+from elsurvey.engine.model import Model, linearise, residual_columns
 from elsurvey.engine.profile import lbfgs_profile, newton_profile
 from elsurvey.engine.search import pattern_search
 from elsurvey.engine.status import Status
@@ -48,7 +49,7 @@ class ModelLikelihood(Likelihood):
     """Works in the problem's coordinates, in which `centre` is the estimate."""
 
     def __init__(self, model: Model, problem: Problem, footing: Footing) -> None:
-        self.model, self.problem, self.footing, self.limits = model, problem, footing, problem.limits
+        self.problem, self.footing, self.limits = problem, footing, problem.limits
         count, _, self.size = problem.report.shape
         self.components = problem.magnitude.shape[1]
         rows = (model.units.share if model.reduction is None else model.reduction.weight).shape[-1]
@@ -64,6 +65,10 @@ class ModelLikelihood(Likelihood):
         self.estimate = np.where(
             lost[:, None], np.nan, problem.estimate + np.vecdot(problem.report, self.centre[:, None])
         )
+
+    @property
+    def model(self) -> Model:
+        return self.batch.data
 
     def _linearise(self, status: Array) -> None:
         problem, footing = self.problem, self.footing
@@ -130,13 +135,16 @@ class ModelLikelihood(Likelihood):
         return (self.df < self.components) & (rank(self.variance) < self.components)
 
     def influence_column(self, j: int) -> Array:
-        columns = self.batch.run(residual_columns, np.arange(len(self.centre)), self.centre)
+        columns = self.batch.run(residual_columns, np.arange(len(self.centre)), self.centre, bulky=True)
         return np.nan_to_num((self.influence[:, j, None, :] @ columns)[:, 0])
+
+    def _deviances(self, samples: Array, points: Array) -> Outcome:
+        return Outcome(*deviances(self.batch, samples, points, correlation(self.coordinate_covariance)[1]))
 
     def minimise(self, samples: Array, start: Array, nuisance: Array) -> tuple[Array, Outcome]:
         """The least r over the span of `nuisance` (lanes, coordinates, any), and where. No minimum is subtracted."""
         if not nuisance.shape[-1]:
-            return start, Outcome(*self.batch.run(deviance_at, samples, start))
+            return start, self._deviances(samples, start)
         nuisance = self.widened(nuisance)
         fast = self.batch.run(joint_newton, samples, start, np.zeros_like(start), nuisance, np.full(len(start), -1.0))
         point, deviance, status = fast.theta, fast.deviance, np.zeros(len(start), int)
@@ -157,7 +165,7 @@ class ModelLikelihood(Likelihood):
         if len(edge := np.flatnonzero(status == Status.RANGE_END)):
             # The minimum is on the edge of the range, where r jumps to infinity and derivatives are no guide.
             def objective(lanes: Array, points: Array) -> Array:
-                return self.batch.run(deviance_at, samples[edge][lanes], points)[0]
+                return self._deviances(samples[edge][lanes], points).value
 
             for scale in (1, 0.1):
                 point[edge], deviance[edge] = pattern_search(objective, point[edge], scale * nuisance[edge])

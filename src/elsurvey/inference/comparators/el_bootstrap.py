@@ -37,6 +37,8 @@ def intervals(parameters: Parameters, request: Request) -> Intervals:
         for j in np.flatnonzero(status[:, k] == Status.CONVERGED):
             group = None if units.group is None else own_row(units.group, j)
             blocks = resampled_counts(request.generator(j), own_row(units.share, j), group, 0, request.resamples, width)
-            deviances = [batch.run(_resampled_deviance, np.full(len(counts), j), counts) for counts in blocks]
+            deviances = [
+                batch.run(_resampled_deviance, np.full(len(counts), j), counts, bulky=True) for counts in blocks
+            ]
             thresholds[j, k] = np.sort(np.nan_to_num(np.concatenate(deviances), nan=np.inf, posinf=np.inf))[position]
     return Intervals(parameters.gather("estimate"), *parameters.ends(thresholds))

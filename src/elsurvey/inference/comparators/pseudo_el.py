@@ -82,7 +82,7 @@ def _one(
     masses = calibrate_rows(weight, variables, pad(total, variables.width)) if constraints else weight
     problem = recipe.problem(rows._replace(weight=masses))
     assert problem.linear is not None and problem.linear.slope is not None
-    g = problem.linear.base[:, 0] * present
+    g = problem.linear.base()[:, 0] * present
 
     # The design effect compares the residual's variance under the design with that under simple random sampling.
     residual = g - Regression(variables, weight, pseudo_inverse(gram(variables, weight)), present)(g)

@@ -16,6 +16,7 @@ _ON_THRESHOLD = 1e-9
 _FARTHEST = 1e10
 # The range rule holds at a limit itself, so the last probe is just inside.
 _INSIDE = 1 - 1e-10
+_BEYOND = np.array([1.1, 1.3, 1.6, 2.2])
 
 
 def find_crossings(
@@ -82,3 +83,23 @@ def find_crossings(
         previous[known], previous_miss[known] = at[np.isfinite(miss)], miss[np.isfinite(miss)]
         rays = rays[~np.any(conditions, axis=0)]
     return result, status
+
+
+def outermost_crossings(
+    deviance: Callable[[Array, Array], Array], threshold: Array, guess: Array, limit: Array, jagged: Array
+) -> tuple[Array, Array]:
+    """`find_crossings`, which on `jagged` rays goes on where the crossing was only a spike with more region behind it."""
+    distance, status = find_crossings(deviance, threshold, guess, limit)
+    rays = np.flatnonzero(jagged)
+    while len(rays := rays[distance[rays] < limit[rays]]):
+        probes = np.minimum(distance[rays, None] * _BEYOND, limit[rays, None] * _INSIDE)
+        inside = deviance(np.repeat(rays, len(_BEYOND)), probes.ravel()).reshape(probes.shape) <= threshold[rays, None]
+        origin = (probes * inside).max(axis=1)
+        rays, origin = rays[origin > distance[rays]], origin[origin > distance[rays]]
+
+        def onward(own: Array, further: Array, rays: Array = rays, origin: Array = origin) -> Array:
+            return deviance(rays[own], origin[own] + further)
+
+        further, status[rays] = find_crossings(onward, threshold[rays], guess[rays] / 4, limit[rays] - origin)
+        distance[rays] = origin + further
+    return distance, status

@@ -20,11 +20,8 @@ def _solve_run(model: Model, points: Array, count: Array) -> tuple[Array, Array]
         multiplier, deviance, status = carried
         solution = solve_dual(model.dual(points[j]), admissible=model.equations.in_range(points[j]), start=multiplier)
         here = jnp.arange(len(points)) == j
-        return (
-            solution.multiplier,
-            jnp.where(here, solution.deviance, deviance),
-            jnp.where(here, solution.status, status),
-        )
+        own = jnp.where(solution.full_rank | (j == 0), solution.status, Status.NOT_CONVERGED.value)
+        return solution.multiplier, jnp.where(here, solution.deviance, deviance), jnp.where(here, own, status)
 
     empty = zero_multiplier(model.dual(points[0])), jnp.zeros(len(points)), jnp.zeros(len(points), int)
     return lax.fori_loop(0, count, solve, empty)[1:]
@@ -39,7 +36,7 @@ def deviances(batch: Batch, samples: Array, points: Array, spread: Array) -> tup
     lanes = np.arange(len(samples))
     place = (lanes - np.maximum.accumulate(lanes * jump)) % longest
     deviance, status = _in_runs(batch, samples, points, place)
-    # A start near the hull can mimic an unbounded problem, so only a cold solve may say that there is no solution.
+    # A start near the hull can mimic an unbounded problem or a dependent column, so a cold solve must confirm those.
     if len(doubtful := np.flatnonzero((status != Status.CONVERGED) & (place > 0))):
         deviance[doubtful], status[doubtful] = _in_runs(batch, samples[doubtful], points[doubtful], 0 * doubtful)
     return deviance, status

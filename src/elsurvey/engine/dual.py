@@ -8,7 +8,7 @@ from jax import lax
 
 from elsurvey.engine.arrays import Array
 from elsurvey.engine.columns import Dual, Moments, Multiplier, moments, objective, zero_multiplier
-from elsurvey.engine.numerics import combine, eliminate, inner
+from elsurvey.engine.numerics import DEPENDENT, Elimination, combine, eliminate, inner
 from elsurvey.engine.status import Status
 
 # The value is corrected by the last squared decrement, which leaves an error of its 3/2 power.
@@ -18,6 +18,7 @@ _MAX_PASSES = 200
 _QUADRATIC = 1e-3
 # A mean tilt this large means masses that vanish in float64: θ is on the hull.
 _ESCAPED = 1e13
+_LAST_DIGIT = 1e-15
 # A dropped column agrees if its d is within a millionth of the column's length.
 _AGREEMENT = 1e-12
 
@@ -26,6 +27,7 @@ class DualSolution(NamedTuple):
     deviance: Array
     multiplier: Multiplier
     status: Array
+    full_rank: Array
 
 
 def disagrees(leftover: Array, scale: Array) -> Array:
@@ -40,19 +42,20 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda left, right: jnp.where(condition, left, right), chosen, otherwise)
 
 
-def _newton_step(local: Moments) -> tuple[Multiplier, Array, Array]:
-    """The step, the squared decrement, and whether a dropped column's d disagrees."""
-    solved = eliminate(local.curvature, local.gradient[:, None], local.scale)
+def _newton_step(local: Moments, tolerance: Array = DEPENDENT) -> tuple[Multiplier, Array, Elimination]:
+    """The step, the squared decrement, and the elimination that gave them."""
+    solved = eliminate(local.curvature, local.gradient[:, None], local.scale, tolerance=tolerance)
     data = solved.solution[:, 0]
     step = Multiplier(local.size_step - combine(data, local.size_response), data)
-    return step, local.size_decrement + inner(data, local.gradient), disagrees(solved.leftover[:, 0], local.scale)
+    return step, local.size_decrement + inner(data, local.gradient), solved
 
 
 class _State(NamedTuple):
     multiplier: Multiplier
     step: Multiplier
-    decrement: Array
+    decrement: Array  # negative until a point has been accepted
     length: Array
+    independent: Array
     status: Array
     passes: Array
 
@@ -72,9 +75,12 @@ def solve_dual(
     units_total = dual.units.share.sum()
 
     def try_point(state: _State) -> _State:
-        trial = advance(state.multiplier, state.step, state.length)
+        trial, first = advance(state.multiplier, state.step, state.length), state.decrement < 0
         local = moments(dual, trial, escape=True)
-        step, decrement, contradiction = _newton_step(local)
+        # Which columns are dependent is settled once. Near the hull a few units hold nearly all the mass, and the
+        # others' pivots shrink too, but must be kept for as long as they have a digit.
+        smallest = jnp.where(first, DEPENDENT, jnp.where(state.independent, _LAST_DIGIT, jnp.inf))
+        step, decrement, solved = _newton_step(local, smallest)
         # The objective is concave, so a step has not overshot much if the slope along it has not reversed by much.
         slope = sum(inner(change, gradient) for change, gradient in zip(state.step, local.raw_gradient))
         accepted = jnp.isfinite(decrement) & ((slope >= -0.7 * state.decrement) | (state.decrement < _QUADRATIC))
@@ -82,30 +88,30 @@ def solve_dual(
         # No unit resists and the linear part does not fall: the objective rises for ever along this ray.
         tilted, negative = local.totals
         ray = (negative == 0) & (tilted > 0) & (local.linear >= tilted)
-        unbounded = ray | (jnp.abs(tilted) > _ESCAPED * units_total) | (contradiction & strict)
+        escaped = (jnp.abs(tilted) > _ESCAPED * units_total) | jnp.any(state.independent & ~solved.independent)
+        unbounded = ray | escaped | (first & strict & disagrees(solved.leftover[:, 0], local.scale))
         converged = jnp.where(decrement < tolerance, Status.CONVERGED.value, Status.NOT_CONVERGED.value)
         status = jnp.where(unbounded, Status.OUTSIDE_HULL.value, converged)
-        moved = _State(trial, step, decrement, 1.0, status, state.passes + 1)
+        moved = _State(trial, step, jnp.abs(decrement), 1.0, solved.independent, status, state.passes + 1)
 
         shrink = jnp.where(-negative > 2 * units_total, units_total / -negative, 0.5)
         # Columns that are not finite mean that g is not defined at this θ.
-        undefined = jnp.where(
-            (state.passes == 0) & ~jnp.isfinite(tilted + local.linear), Status.OUTSIDE_HULL.value, state.status
-        )
+        undefined = jnp.where(first & ~jnp.isfinite(tilted + local.linear), Status.OUTSIDE_HULL.value, state.status)
         stayed = state._replace(length=state.length * shrink, status=undefined, passes=state.passes + 1)
         return choose(accepted, moved, stayed)
 
-    zero = zero_multiplier(dual)
+    zero, one, none = zero_multiplier(dual), jnp.ones(()), jnp.zeros(len(dual.target), bool)
     status = jnp.where(admissible, Status.NOT_CONVERGED.value, Status.OUTSIDE_HULL.value).astype(int)
     last = lax.while_loop(
         lambda state: (state.status == Status.NOT_CONVERGED.value) & (state.passes < _MAX_PASSES),
         try_point,
-        _State(zero, zero if start is None else start, jnp.zeros(()), jnp.ones(()), status, jnp.zeros((), int)),
+        _State(zero, zero if start is None else start, -one, one, none, status, jnp.zeros((), int)),
     )
     converged = last.status == Status.CONVERGED.value
     failure = jnp.where(last.status == Status.OUTSIDE_HULL.value, jnp.inf, jnp.nan)
     deviance = jnp.where(converged, jnp.maximum(2 * objective(dual, last.multiplier) + last.decrement, 0), failure)
-    return DualSolution(deviance, choose(converged, advance(last.multiplier, last.step, 1.0), zero), last.status)
+    multiplier = choose(converged, advance(last.multiplier, last.step, 1.0), zero)
+    return DualSolution(deviance, multiplier, last.status, last.independent.all())
 
 
 @jax.custom_jvp
@@ -127,4 +133,4 @@ def differentiable_solve(dual: Dual, admissible: Array = True) -> DualSolution:
     multiplier = _implicit(dual, solution.multiplier)
     value = 2 * objective(dual, multiplier)
     converged = solution.status == Status.CONVERGED.value
-    return DualSolution(jnp.where(converged, value, solution.deviance), multiplier, solution.status)
+    return solution._replace(deviance=jnp.where(converged, value, solution.deviance), multiplier=multiplier)

@@ -53,18 +53,18 @@ class Elimination(NamedTuple):
     independent: Array
 
 
-def eliminate(matrix: Array, rhs: Array, scale: Array, ridge: float = 0.0) -> Elimination:
+def eliminate(matrix: Array, rhs: Array, scale: Array, ridge: float = 0.0, tolerance: Array = DEPENDENT) -> Elimination:
     """Solve a symmetric, positive semi-definite system by Gauss-Jordan steps, whatever the columns' units.
 
     A dependent column is dropped, or given the pivot `ridge * scale`. LAPACK does neither, and under vmap it makes
     one call for each matrix.
     """
     size = matrix.shape[0]
-    position = jnp.arange(size)
+    position, smallest = jnp.arange(size), tolerance * scale
 
     def sweep(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         tableau, independent = state
-        sound = tableau[j, j] > DEPENDENT * scale[j]
+        sound = tableau[j, j] > smallest[j]
         pivot = jnp.where(sound, tableau[j, j], ridge * scale[j])
         row = tableau[j] * jnp.where(pivot > 0, 1 / jnp.where(pivot > 0, pivot, 1), 0)
         swept = tableau - tableau[:, j, None] * row[None, :]

@@ -64,7 +64,7 @@ def solve(
         valid &= ((strata >= 0) & (strata < n_strata)).all()
         strata = jnp.clip(strata, 0, n_strata - 1)
     dual = Dual(Units(share, s * inverse, strata, n_strata or 1), (columns * (q * inverse)[None],), target)
-    deviance, multiplier, status = differentiable_solve(dual)
+    deviance, multiplier, status, _ = differentiable_solve(dual)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
     adjustment = jnp.where(status == Status.CONVERGED.value, 1 / (1 + tilt(dual, multiplier)), jnp.nan)
     return Solution(jnp.where(valid, deviance, jnp.nan), adjustment, multiplier.data, status)

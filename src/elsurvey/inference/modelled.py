@@ -17,6 +17,8 @@ from elsurvey.engine.status import Status
 from elsurvey.estimands.base import Problem
 from elsurvey.inference.likelihood import Footing, Likelihood, Outcome
 
+# Below this many degrees of freedom r may rise and fall more than once, and the searches look further.
+FEW_UNITS = 30
 # A variance is rounding error below these shares of the columns' sums of squares, and of the terms they came from.
 _LOST_IN_ELIMINATION = 1e-11
 _LOST_IN_SUBTRACTION = 1e-28

@@ -6,11 +6,11 @@ import numpy as np
 
 from elsurvey.engine.arrays import Array, divide
 from elsurvey.engine.conditioning import square_root
-from elsurvey.engine.crossings import find_crossings
+from elsurvey.engine.crossings import outermost_crossings
 from elsurvey.engine.search import pattern_search
 from elsurvey.engine.status import Status
 from elsurvey.inference.likelihood import Index, Outcome
-from elsurvey.inference.modelled import ModelLikelihood, split_space
+from elsurvey.inference.modelled import FEW_UNITS, ModelLikelihood, split_space
 
 
 def searched_outcome(deviance: Array) -> Outcome:
@@ -111,11 +111,12 @@ class RoughLikelihood(ModelLikelihood):
             return super()._ends(samples, parameters, signs, threshold)
         # In its own coordinate a quantile's deviance is continuous, ties or not.
         order = self.problem.quantiles[0][1]
-        distance, status = find_crossings(
+        distance, status = outermost_crossings(
             lambda rays, distance: self._at(samples[rays], (signs[rays] * distance)[:, None]),
             threshold,
             np.sqrt(np.minimum(threshold, 1e4)) * self.coordinate_se[samples, 0],
             np.where(signs > 0, 1 - order, order),
+            self.df[samples] < FEW_UNITS,
         )
         ends = self.values(samples, 0, signs * np.nan_to_num(distance))
         return Outcome(np.where(np.isnan(distance), np.nan, ends), status)

@@ -1,15 +1,21 @@
 """Profiles and interval ends where g is differentiable in every parameter."""
 
+import functools
+
 import numpy as np
 
 from elsurvey.engine.arrays import Array
+from elsurvey.engine.conditioning import pseudo_inverse
 from elsurvey.engine.crossings import find_crossings
 from elsurvey.engine.joint import joint_newton
 from elsurvey.engine.status import Status
 from elsurvey.inference.likelihood import Index, Outcome
-from elsurvey.inference.modelled import ModelLikelihood, split_space
+from elsurvey.inference.modelled import FEW_UNITS, ModelLikelihood, split_space
 
-_SHORTEST_STRIDE = 1 / 300
+_SHORTEST_STRIDE = 1e-3
+# In standard deviations.
+_DRIFT = 1.0
+_SCAN = 0.6 * np.sinh(np.linspace(-4, 4, 33))
 
 
 class SmoothLikelihood(ModelLikelihood):
@@ -20,10 +26,48 @@ class SmoothLikelihood(ModelLikelihood):
         along, across = self.frame(index)
         offset = values - self.estimate[:, list(index)][samples]
         journey = np.einsum("lij,lj->li", along[samples], offset)
-        _, found = self.minimise(samples, self.centre[samples] + journey, across[samples])
+        _, found = self._thorough(samples, self.centre[samples] + journey, across[samples])
         if across.shape[-1] and len(lost := np.flatnonzero(~np.isfinite(found.value))):
             self._walk(samples[lost], journey[lost], across[samples[lost]], found, lost)
         return self.above_minimum(samples, found)
+
+    def _thorough(self, samples: Array, start: Array, nuisance: Array, everywhere: bool = False) -> tuple[Array, Outcome]:
+        point, found = self.minimise(samples, start, nuisance)
+        if nuisance.shape[-1]:
+            lanes, better, (value, status) = self._lower_valleys(samples, None if everywhere else start, point, nuisance, found.value)
+            point[lanes], found.value[lanes], found.status[lanes] = better, value, status
+        return point, found
+
+    def _lower_valleys(
+        self, samples: Array, ridge: Array | None, point: Array, nuisance: Array, value: Array
+    ) -> tuple[Array, Array, Outcome]:
+        """The lanes that have a lower minimum than the one at `point`, and those minima.
+
+        r can have several valleys where it is far from quadratic: with few units, or when the minimum has left the
+        Wald `ridge`. There each nuisance axis is scanned, and the best other dip is followed down.
+        """
+        suspect = np.ones(len(samples), bool)
+        if ridge is not None:
+            drift = np.einsum("li,lij,lj->l", point - ridge, self._precision[samples], point - ridge)
+            suspect = (self.df[samples] < FEW_UNITS) | ~(drift < _DRIFT**2)
+        lanes = np.flatnonzero(suspect & ~self.confined[samples])
+        if len(lanes):
+            probes = point[lanes, None, None] + _SCAN[:, None] * nuisance[lanes].mT[:, :, None]
+            own = np.repeat(samples[lanes], probes[0, ..., 0].size)
+            scan = self._deviances(own, probes.reshape(len(own), -1)).value.reshape(probes.shape[:-1])
+            edged = np.pad(np.nan_to_num(scan, nan=np.inf, posinf=np.inf), ((0, 0), (0, 0), (1, 1)), constant_values=np.inf)
+            dips = np.where((scan < edged[..., :-2]) & (scan < edged[..., 2:]) & (_SCAN != 0), scan, np.inf).reshape(len(lanes), -1)
+            starts = probes.reshape(len(lanes), -1, self.size)[np.arange(len(lanes)), dips.argmin(axis=1)]
+            lanes, starts = lanes[np.isfinite(dips).any(axis=1)], starts[np.isfinite(dips).any(axis=1)]
+        if not len(lanes):
+            return lanes, point[lanes], Outcome(value[lanes], lanes)
+        reached, found = self.minimise(samples[lanes], starts, nuisance[lanes])
+        lower = np.isfinite(found.value) & ~(found.value + 1e-7 * (1 + found.value) >= value[lanes])
+        return lanes[lower], reached[lower], Outcome(found.value[lower], found.status[lower])
+
+    @functools.cached_property
+    def _precision(self) -> Array:
+        return pseudo_inverse(self.coordinate_covariance)
 
     def _walk(self, samples: Array, journey: Array, nuisance: Array, found: Outcome, slots: Array) -> None:
         """Follow the profile out from the estimate: the Wald line can leave the hull where the profile does not."""
@@ -71,7 +115,12 @@ class SmoothLikelihood(ModelLikelihood):
         level = threshold + self.minimum[samples]
         fast = self.batch.run(joint_newton, samples, self.centre[samples], heading, nuisance, level)
         distance, status = fast.distance, np.zeros(len(samples), int)
-        if len(rest := np.flatnonzero(~fast.converged | (distance > limit))):
+        failed = ~fast.converged | (distance > limit)
+        if nuisance is not None and len(lanes := np.flatnonzero(~failed)):
+            ridge = self.centre[samples] + distance[:, None] * heading
+            undercut, _, _ = self._lower_valleys(*(array[lanes] for array in (samples, ridge, fast.theta, across, level)))
+            failed[lanes[undercut]] = True
+        if len(rest := np.flatnonzero(failed)):
             arguments = (array[rest] for array in (samples, heading, across, threshold, guess, limit))
             distance[rest], status[rest] = self._bracket(*arguments)
         return Outcome(distance, status)
@@ -84,7 +133,8 @@ class SmoothLikelihood(ModelLikelihood):
 
         def deviance(rays: Array, distance: Array) -> Array:
             step = distance - covered[rays]
-            reached, found = self.minimise(samples[rays], point[rays] + step[:, None] * heading[rays], across[rays])
+            start = point[rays] + step[:, None] * heading[rays]
+            reached, found = self._thorough(samples[rays], start, across[rays], everywhere=True)
             value = self.above_minimum(samples[rays], found).value
             inside = value <= threshold[rays]
             turning = inside & (step > 1e-3 * distance)

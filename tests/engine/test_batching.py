@@ -1,0 +1,69 @@
+import io
+import os
+import textwrap
+
+import numpy as np
+import pytest
+from helpers import compilations, run_python
+
+import elsurvey as els
+
+
+def test_new_data_of_a_like_size_compile_nothing():
+    generator = np.random.default_rng(0)
+
+    def analyse(rows, strata, points, level):
+        table = {"y": generator.gamma(9, size=rows), "h": np.arange(rows) % strata, "d": generator.integers(3, size=rows)}
+        design = els.Design(table, strata="h")
+        design.fit(els.mean("y"), by="d").to_frame(level)
+        design.fit(els.mean("y")).deviance(np.linspace(8, 10, points))
+
+    with compilations() as first:
+        analyse(1100, 17, 3, 0.95)
+    with compilations() as later:
+        analyse(1500, 25, 5000, 0.9)
+        analyse(2048, 20, 70, 0.99)
+    assert len(first) == 3  # the linearisation, the ends and the deviance
+    assert later == []
+
+
+def test_a_warm_started_grid_equals_points_solved_alone(design):
+    fit = design.fit(els.mean("y"))
+    grid = np.linspace(0, 9, 30_000)
+    order = np.random.default_rng(1).permutation(len(grid))
+    found = fit.deviance(grid)
+    assert np.isinf(found).any() and np.isfinite(found).any()
+    np.testing.assert_allclose(found[order], fit.deviance(grid[order]), rtol=1e-8, atol=1e-10)
+
+
+WORK = """
+    import numpy as np, elsurvey as els
+    y = np.random.default_rng(0).exponential(size=(700, 100))
+    study = els.simulate({"y": y.ravel()[:900]}, els.sampling.Simple(100), els.mean("y"), replications=700, seed=3)
+    grid = els.Design({"y": y[0]}).fit(els.mean("y")).deviance(np.linspace(0.7, 1.4, 5000))
+    batch = els.fit_batch(els.mean("y"), {"y": y}).confint()
+    results = np.concatenate([study.replicates()[["lower", "upper"]].to_numpy().ravel(), grid, batch.ravel()])
+"""
+
+
+def test_several_devices_give_what_one_does():
+    report = """
+    import jax
+    from elsurvey.engine import batching
+    print(len(batching.Batch(y, 1)._data.sharding.device_set), *results)
+    """
+    printed = run_python(WORK + report, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"})
+    devices, *results = np.loadtxt(io.StringIO(printed))
+    here = {}
+    exec(textwrap.dedent(WORK), here)
+    assert devices == 3
+    np.testing.assert_allclose(results, here["results"], rtol=1e-10, atol=1e-10)
+
+
+def test_the_cache_stores_code_and_refuses_a_shared_folder(tmp_path):
+    code = "import sys, elsurvey as els; els.enable_cache(sys.argv[1]); els.Design({'y': [1, 2, 4]}).fit(els.mean('y'))"
+    run_python(code, str(tmp_path / "own"))
+    assert any("linearise" in path.name for path in (tmp_path / "own").iterdir())
+    tmp_path.chmod(0o777)
+    with pytest.raises(els.ElsurveyError, match="Other users can write"):
+        els.enable_cache(tmp_path)

@@ -1,0 +1,69 @@
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import elsurvey as els
+
+
+def test_spare_equations_are_minimised_over_and_tested(people, design, survey):
+    fit = design.fit(els.equation(lambda theta, row: [row["y"] - theta[0], row["x"] + 2 - theta[0]], start=1, names="mu"))
+
+    def deviance(mu):
+        return survey.deviance(np.column_stack([people["y"] - mu, people["x"] + 2 - mu]))
+
+    least = oracle.least(deviance, 4, 0.5)
+    assert deviance(fit.estimate[0]) == pytest.approx(least, abs=1e-10)
+    assert [deviance(end) - least for end in fit.confint()[0]] == pytest.approx([survey.threshold()] * 2)
+    assert fit.deviance(fit.estimate) == pytest.approx(0, abs=1e-10)
+    assert fit.overidentification()[:3] == pytest.approx((least, 1, stats.f.sf(least, 1, fit.df)))
+    with pytest.raises(els.ElsurveyError, match="as many equations as parameters"):
+        design.fit(els.mean("y")).overidentification()
+
+
+def test_a_step_function_jumps_across_the_threshold(people, design, survey):
+    fit = design.fit(els.equation(lambda theta, row: (row["y"] <= theta[0]) - 0.5, start=-100, smooth=False))
+    assert abs(np.average(people["y"] <= fit.estimate[0], weights=people["w"]) - 0.5) < 0.01
+    for end, outward in zip(fit.confint()[0], (-1e-7, 1e-7)):
+        inner, outer = (survey.deviance((people["y"] <= end + shift) - 0.5) for shift in (-outward, outward))
+        assert inner < survey.threshold() < outer
+
+
+def test_median_regression(people):
+    def g(theta, row):
+        return jnp.array([1, row["x"]]) * ((row["y"] <= theta[0] + theta[1] * row["x"]) - 0.5)
+
+    fit, terms = els.Design(people).fit(els.equation(g, start=[0, 0], smooth=False)), sm.add_constant(people["x"].to_numpy())
+    peer, survey = sm.QuantReg(people["y"].to_numpy(), terms).fit(), oracle.Survey(np.ones(120))
+    np.testing.assert_allclose(fit.estimate / peer.bse, peer.params / peer.bse, atol=0.4)
+
+    def profile(slope):
+        intercepts = np.sort(people["y"] - slope * people["x"])[45:75] + 1e-9
+        return min(survey.deviance(terms * ((people["y"].to_numpy() <= terms @ [a, slope]) - 0.5)[:, None]) for a in intercepts)
+
+    lower, upper = fit.confint()[1]
+    slack = 0.05 * (upper - lower)
+    assert max(profile(lower + slack), profile(upper - slack)) < survey.threshold() < min(profile(lower - slack), profile(upper + slack))
+
+
+def test_an_interval_stops_at_its_bound(design):
+    free = design.fit(els.mean("y"))
+    bound = free.estimate[0] + free.se[0]
+    frame = design.fit(els.equation(lambda theta, row: row["y"] - theta, start={"mu": 0}, bounds={"mu": (None, bound)})).to_frame()
+    assert frame.loc["mu", ["lower", "upper", "status"]].tolist() == [pytest.approx(free.confint()[0, 0]), pytest.approx(bound), "range_end"]
+
+
+def test_bad_functions_are_explained(design):
+    faults = {
+        "jax.numpy, not numpy": els.equation(lambda theta, row: np.log(row["y"]) - theta, start=0),
+        "Did you mean 'event'": els.equation(lambda theta, row: row["evnt"] - theta, start=0),
+        "1 values for 2 parameters": els.equation(lambda theta, row: row["y"] - theta[0], start=[0, 0]),
+        "reads no column": els.equation(lambda theta, row: theta, start=0),
+        "not finite at start": els.equation(lambda theta, row: row["y"] - jnp.log(theta), start=-1),
+        "not solved.*smooth=False": els.equation(lambda theta, row: (row["y"] <= theta[0]) - 0.5, start=3),
+    }
+    for message, estimand in faults.items():
+        with pytest.raises(els.ElsurveyError, match=message):
+            design.fit(estimand)

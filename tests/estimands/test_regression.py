@@ -1,0 +1,158 @@
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from helpers import assert_same_fit
+from scipy import optimize
+
+import elsurvey as els
+
+FAMILIES = {
+    ("gaussian", None): sm.families.Gaussian(),
+    ("binomial", None): sm.families.Binomial(),
+    ("binomial", "probit"): sm.families.Binomial(sm.families.links.Probit()),
+    ("poisson", None): sm.families.Poisson(),
+    ("gamma", None): sm.families.Gamma(),
+    ("gamma", "log"): sm.families.Gamma(sm.families.links.Log()),
+}
+
+
+def straight_line(theta, row):
+    return jnp.array([1, row["x"]]) * (row["y"] - theta[0] - theta[1] * row["x"])
+
+
+@pytest.mark.filterwarnings("ignore:The InversePower link")
+@pytest.mark.parametrize(("family", "link"), FAMILIES)
+def test_estimates_and_sandwich_errors_are_statsmodels(people, family, link):
+    people["y"] = 1.0 * people["event"] if family == "binomial" else people["y"]
+    fit = els.Design(people, weight="w", small_sample=False).fit(els.glm("y ~ x", family=family, link=link))
+    peer = smf.glm("y ~ x", people, family=FAMILIES[family, link], var_weights=people["w"]).fit(tol=1e-13)
+    np.testing.assert_allclose(fit.estimate, peer.params, rtol=1e-6)
+    scores, bread = peer.model.score_obs(fit.estimate, scale=1), np.linalg.inv(peer.model.hessian(fit.estimate, scale=1))
+    np.testing.assert_allclose(fit.covariance, bread @ scores.T @ scores @ bread, rtol=1e-6)
+
+
+def test_categories_interactions_and_offsets(people):
+    people["log exposure"] = np.log(people["x"])
+    peer = smf.glm("y ~ group * z", people, family=sm.families.Poisson(), offset=np.log(people["x"]), var_weights=people["w"]).fit()
+    design = els.Design(people, weight="w")
+    for estimand in (
+        els.glm("y ~ group * z + offset(np.log(x))", family="poisson"),
+        els.glm("y ~ group * z + offset(`log exposure`)", family="poisson"),
+        els.glm("y ~ group * z", family="poisson", offset="log exposure"),
+    ):
+        fit = design.fit(estimand)
+        assert fit.names == list(peer.params.index)
+        np.testing.assert_allclose(fit.estimate, peer.params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_profile_ends_are_minima_on_the_threshold(people, clustered, survey, family):
+    people["y"] = 1.0 * people["event"] if family == "binomial" else people["y"]
+    fit, terms = clustered(people).fit(els.glm("y ~ x", family=family)), sm.add_constant(people["x"].to_numpy())
+
+    def deviance(theta):
+        return survey.deviance(terms * (people["y"].to_numpy() - FAMILIES[family, None].fitted(terms @ theta))[:, None])
+
+    for j, ends in enumerate(fit.confint()):
+        for end in ends:
+            profile = oracle.least(lambda other, j=j, end=end: deviance(np.roll([end, other], j)), fit.estimate[1 - j], 5 * fit.se[1 - j])
+            assert profile == pytest.approx(survey.threshold(), rel=1e-7)
+            assert fit.test({fit.names[j]: end}).pvalue == pytest.approx(0.05, rel=1e-7)
+
+
+def test_a_linear_model_as_an_equation_or_a_curve_is_the_glm(design):
+    expected = design.fit(els.glm("y ~ x"))
+    assert_same_fit(design.fit(els.equation(straight_line, start=[0, 0])), expected)
+    assert_same_fit(design.fit(els.nonlinear(lambda x, theta: theta[0] + theta[1] * x, "y", "x", start=[0, 0])), expected)
+
+
+def test_badly_scaled_terms_give_what_standardised_ones_do(people, clustered):
+    people["years"] = np.arange(120) % 11 - 5
+    people["year"], people["cents"] = 2015 + people["years"], 3e6 * people["x"]
+    design = clustered(people)
+
+    def raw_equation(theta, row):
+        terms = jnp.array([1, row["cents"], row["event"], row["year"], row["year"] ** 2])
+        return terms * (row["y"] - terms @ theta)
+
+    standard = design.fit(els.glm("y ~ x + event + years + I(years**2)"))
+    for estimand in (els.glm("y ~ cents + event + year + I(year**2)"), els.equation(raw_equation, start=np.zeros(5))):
+        raw = design.fit(estimand)
+        np.testing.assert_allclose(raw.confint()[[1, 2, 4]] * [[3e6], [1], [1]], standard.confint()[[1, 2, 4]], rtol=1e-6)
+    both = design.fit(els.glm("y ~ cents + event + year + I(year**2)")).test({"year": 0, "I(year ** 2)": 0})
+    assert both.statistic == pytest.approx(standard.test({"years": 0, "I(years ** 2)": 0}).statistic, rel=1e-7)
+
+
+def test_collinear_terms_and_separation_are_refused_by_name(people, clustered):
+    people["sum"], people["sure"] = people["x"] + 2 * people["z"], people["event"] & (people["z"] > 0)
+    people["side"], people["count"] = people["x"] > 2, people["y"] * ~people["sure"]
+    faults = {
+        "collinear: 'sum' is a combination of 'x', 'z'": els.glm("y ~ x + event + z + sum"),
+        "separation: the terms 'sure' predict": els.glm("event ~ sure", family="binomial"),
+        "separation: the terms 'Intercept', 'x'": els.glm("side ~ x", family="binomial"),
+        "separation: the terms 'sure' ": els.glm("count ~ sure", family="poisson"),
+        "binomial family needs a response that is from 0 to 1": els.glm("y ~ x", family="binomial"),
+        "must be one numeric column": els.glm("group ~ x"),
+        "computed from .* undefined": els.glm("y ~ np.log(z)"),
+        "cannot be read": els.glm("y ~ x +* (z"),
+    }
+    for message, estimand in faults.items():
+        with pytest.raises(els.ElsurveyError, match=message):
+            clustered(people).fit(estimand)
+
+
+def test_a_category_of_one_row_is_flagged(people, design, clustered):
+    with pytest.warns(els.ElsurveyWarning, match="rests on a single row"):
+        clustered(people.assign(alone=people.index == 50)).fit(els.glm("y ~ alone"))
+
+
+def test_more_coefficients_than_degrees_of_freedom(people, clustered):
+    few = people.assign(stratum=np.arange(120) % 4, cluster=np.arange(120) // 60)
+    fit = clustered(few).fit(els.glm("y ~ x + z + event + first_stage"))
+    assert fit.df == 4
+    for request in (lambda: fit.test(0), fit.region):
+        with pytest.raises(els.ElsurveyError, match="5 parameters cannot be tested together on 4 degrees"):
+            request()
+    # r is finite on a surface alone. SciPy minimises over the masses and the other coefficients together.
+    survey, terms = oracle.Survey(few["w"], few["stratum"], few["cluster"]), sm.add_constant(few[["x", "z", "event", "first_stage"]].to_numpy(float))
+    end = fit.confint(0.6)[1, 1]
+
+    def constraints(unknowns):
+        theta = np.insert(unknowns[8:], 1, end)
+        u, a, d = survey.problem(terms * (few["y"].to_numpy() - terms @ theta)[:, None] / 100)
+        return (a * (1 - unknowns[:8])) @ u - d
+
+    start, bounds = np.concatenate([np.ones(8), np.delete(fit.estimate, 1)]), [(1e-6, None)] * 8 + [(None, None)] * 4
+    least = optimize.minimize(lambda v: (v[:8] - 1 - np.log(v[:8])).sum(), start, bounds=bounds, constraints={"type": "eq", "fun": constraints}, tol=1e-12)
+    assert least.fun == pytest.approx(survey.threshold(0.6), rel=1e-5)
+
+
+def test_a_curve_is_found_from_a_poor_start(people, design):
+    fit = design.fit(els.nonlinear(lambda theta, x: theta[0] * jnp.exp(theta[1] * x), "y", "x", start={"a": 50, "b": -1}))
+    expected, _ = optimize.curve_fit(lambda x, a, b: a * np.exp(b * x), people["x"], people["y"], sigma=people["w"] ** -0.5, xtol=1e-14, ftol=1e-14)
+    assert fit.names == ["a", "b"]
+    np.testing.assert_allclose(fit.estimate, expected, rtol=1e-6)
+
+
+def test_huber_regression(people, clustered):
+    people.loc[:3, "y"] += 50
+    peer = smf.rlm("y ~ x", people).fit(scale_est=sm.robust.scale.HuberScale(d=1.345, tol=1e-12, maxiter=500), tol=1e-12)
+    plain = clustered(people, weight=None)
+    np.testing.assert_allclose(plain.fit(els.robust("y ~ x", scale=float(peer.scale))).estimate, peer.params, rtol=1e-7)
+
+    fit, terms = plain.fit(els.robust("y ~ x")), sm.add_constant(people["x"].to_numpy())
+    survey = oracle.Survey(np.ones(120), people["stratum"], people["cluster"])
+    # statsmodels corrects the scale for the two coefficients, and otherwise solves the same equations.
+    np.testing.assert_allclose(fit.estimate, peer.params, rtol=2e-3)
+
+    def deviance(free, slope):
+        psi = np.clip((people["y"].to_numpy() - terms @ [free[0], slope]) / free[1], -1.345, 1.345)
+        return survey.deviance(np.column_stack([terms * psi[:, None], psi**2 - 0.7101645482690486]))
+
+    end = fit.confint()[1, 1]
+    start = [fit.estimate[0] - 2 * (end - fit.estimate[1]), peer.scale]
+    least = optimize.minimize(deviance, start, (end,), method="Nelder-Mead", tol=1e-8)
+    assert least.fun == pytest.approx(survey.threshold(), rel=1e-5)

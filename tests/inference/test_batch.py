@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+import elsurvey as els
+
+
+@pytest.fixture
+def stacked(people):
+    generator = np.random.default_rng(4)
+    orders = [generator.permutation(120) for _ in range(5)]
+    samples = [people.assign(y=people["y"] + generator.normal(size=120)).iloc[order] for order in orders]
+    return samples, {name: np.stack([sample[name] for sample in samples]) for name in people}
+
+
+ROLES = {"weight": "w", "strata": "stratum", "cluster": "cluster", "fpc": "first_stage"}
+
+
+@pytest.mark.parametrize("estimand", [els.mean("y"), els.quantile("y", 0.3), els.glm("y ~ x")])
+def test_a_batch_equals_single_fits(stacked, estimand):
+    samples, arrays = stacked
+    batch, fits = els.fit_batch(estimand, arrays, **ROLES), [els.Design(sample, **ROLES).fit(estimand) for sample in samples]
+    for name in ("estimate", "se", "df", "status"):
+        np.testing.assert_allclose(getattr(batch, name), [getattr(fit, name) for fit in fits], rtol=1e-10)
+    np.testing.assert_allclose(batch.confint(0.9), [fit.confint(0.9) for fit in fits], rtol=1e-8)
+    np.testing.assert_allclose(batch.deviance(batch.estimate[0]), [fit.deviance(batch.estimate[0]) for fit in fits], atol=1e-8)
+
+
+def test_one_bad_sample_never_raises(stacked):
+    _, arrays = stacked
+    expected = els.fit_batch(els.mean("y"), arrays, **ROLES).confint()[4]
+    arrays["y"][0, 3], arrays["w"][1, 3], arrays["y"][2] = np.nan, -1, 7
+    arrays["cluster"][3], arrays["first_stage"][3] = 0, 0.5
+    batch = els.fit_batch(els.mean("y"), arrays, **ROLES)
+    invalid = els.Status.INVALID_INPUT
+    assert batch.status.tolist() == [invalid, invalid, els.Status.DEGENERATE, invalid, els.Status.CONVERGED]
+    with pytest.warns(els.ElsurveyWarning, match="of 5 samples"):
+        ends = batch.confint()
+    assert np.isnan(ends[:4]).all()
+    np.testing.assert_allclose(ends[4], expected, rtol=1e-12)
+
+
+def test_chunks_keep_their_order_and_arrays_may_be_shared():
+    y, weight = np.random.default_rng(0).exponential(size=(2100, 100)), np.linspace(1, 2, 100)
+    batch = els.fit_batch(els.mean("y"), {"y": y}, weight=weight)
+    np.testing.assert_allclose(batch.estimate[:, 0], y @ weight / weight.sum())
+    for j in (0, 2047, 2048, 2099):
+        np.testing.assert_allclose(batch.confint()[j], els.Design({"y": y[j]}, weight=weight).fit(els.mean("y")).confint(), rtol=1e-10)
+
+
+def test_faults_that_all_samples_share_are_refused():
+    y = np.ones((3, 10))
+    faults = {"shapes are": {"weight": np.ones(9)}, "negative or infinite in 10 rows": {"weight": -np.ones(10)}, "Unknown column": {"strata": "h"}}
+    for message, options in faults.items():
+        with pytest.raises(els.ElsurveyError, match=message):
+            els.fit_batch(els.mean("y"), {"y": y}, **options)

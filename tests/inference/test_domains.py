@@ -1,0 +1,65 @@
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from helpers import assert_same_fit
+
+import elsurvey as els
+
+
+def test_a_domain_keeps_the_whole_design_and_has_its_own_df(people, design, survey):
+    domain = ((people["group"] == "p") & (people["stratum"] != "c")).to_numpy()
+    fit = design.fit(els.mean("y"), where=domain)
+    assert fit.df == survey.df(domain) < survey.df()
+    for end in fit.confint()[0]:
+        assert survey.deviance(people["y"] - end, domain=domain) == pytest.approx(survey.threshold(domain=domain))
+
+
+@pytest.mark.parametrize("estimand", [els.total("y"), els.quantile("y"), els.glm("y ~ x")])
+def test_by_agrees_with_where(people, design, estimand):
+    fits = design.fit(estimand, by="group", where=people["z"] < 1)
+    assert list(fits) == ["p", "q", "r"]
+    for label, fit in fits.items():
+        assert_same_fit(fit, design.fit(estimand, where=(people["group"] == label) & (people["z"] < 1)))
+    np.testing.assert_array_equal(fits.to_frame().loc["q", ["lower", "upper"]], fits["q"].confint())
+
+
+@pytest.mark.parametrize("clustered_rows", [True, False])
+def test_a_small_domain_of_a_large_survey_visits_few_rows_to_the_same_effect(clustered_rows):
+    generator = np.random.default_rng(0)
+    stratum = np.repeat([0, 1, 2, 3], [4, 396, 800, 900])
+    table = {"y": generator.exponential(size=2100), "d": np.arange(2100) % 21, "w": generator.uniform(1, 2, 2100)}
+    cluster, first_stage = np.arange(2100) // (2 if clustered_rows else 1) % (15 if clustered_rows else 2100), 0.1 + 0.2 * stratum
+    design = els.Design(table, weight="w", strata=stratum, cluster=cluster if clustered_rows else None, fpc=first_stage)
+    fit, domain = design.fit(els.mean("y"), by="d")[1], table["d"] == 1
+    assert fit._parameters.sample.rows < 128
+    survey = oracle.Survey(table["w"], stratum, cluster, first_stage)
+    assert (fit.n, fit.df) == (100, survey.df(domain))
+    for end in fit.confint()[0]:
+        assert survey.deviance(table["y"] - end, domain=domain) == pytest.approx(survey.threshold(domain=domain))
+    assert np.diff(fit.confint(method="bootstrap")) == pytest.approx(np.diff(fit.confint(method="wald")), rel=0.5)
+
+
+@pytest.mark.parametrize("estimand", [els.mean("y"), els.total("y"), els.quantile("y"), els.glm("y ~ x")])
+def test_empty_and_single_cluster_domains_fail_alone(people, clustered, estimand):
+    people["d"] = ["empty"] * 3 + ["single"] * 3 + ["fine"] * 114
+    with pytest.warns(els.ElsurveyWarning) as caught:
+        fits = clustered(people).fit(estimand, by="d", where=people["d"] != "empty")
+        frame = fits.to_frame()
+    assert {str(own.message).split(":")[0] for own in caught} == {"Domain 'empty'", "Domain 'single'"}
+    assert [fit.status for fit in fits.values()] == [els.Status.EMPTY_DOMAIN, els.Status.CONVERGED, els.Status.SINGLE_CLUSTER]
+    assert frame[["lower", "upper"]].isna().all(axis=1).groupby("d").all().to_dict() == {"empty": True, "fine": False, "single": True}
+    with pytest.warns(els.ElsurveyWarning, match="domain is empty"):
+        assert np.isnan(clustered(people).fit(estimand, where=np.zeros(120, bool)).confint()).all()
+
+
+def test_several_grouping_variables_and_missing_labels(people, clustered):
+    people["side"] = pd.Series(people["z"] > 0, dtype="boolean").mask(people.index < 2)
+    for argument in ({"by": ["group", "side"]}, {"where": "side"}):
+        with pytest.raises(els.ElsurveyError, match="2 rows have missing values"):
+            clustered(people).fit(els.mean("y"), **argument)
+    fits = clustered(people).fit(els.mean("y"), by=["group", "side"], missing="drop")
+    expected = people.groupby(["group", "side"]).apply(lambda own: np.average(own["y"], weights=own["w"]))
+    assert {label: fit.estimate[0] for label, fit in fits.items()} == pytest.approx(expected.to_dict())
+    assert fits.to_frame().index.names == ["group", "side", "parameter"]
+    assert ("s", True) not in fits and "2 rows with missing" in repr(fits)

@@ -1,0 +1,64 @@
+import os
+import signal
+
+import pandas as pd
+import pytest
+
+from elsurvey.simulation.checkpoint import Checkpoint
+from elsurvey.simulation.executors import cluster_client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster_client(workers=2, scheduler=None) as own:
+        yield own
+
+
+def count_compilations():
+    """Runs on a worker, which cannot import the tests, so it is defined in a form that is sent by value."""
+
+    def count(dask_worker):
+        import jax
+
+        if not hasattr(dask_worker, "compiled"):
+            dask_worker.compiled = []
+            jax.monitoring.register_event_duration_secs_listener(
+                lambda event, _, **details: event.endswith("backend_compile_duration") and dask_worker.compiled.append(details["fun_name"])
+            )
+        return dask_worker.compiled
+
+    return count
+
+
+def test_a_cluster_gives_the_same_replicates_with_one_copy_one_compilation_and_few_in_flight(client, study, monkeypatch):
+    client.run(count_compilations())
+    with cluster_client(workers=None, scheduler=client.scheduler.address) as joined:
+        submit, payloads, in_flight = joined.submit, [], []
+
+        def watched(function, *arguments, **options):
+            payloads.extend(argument for argument in arguments if isinstance(argument, bytes))
+            in_flight.append(sum(state.status == "pending" for state in joined.futures.values()))
+            return submit(function, *arguments, **options)
+
+        monkeypatch.setattr(joined, "submit", watched)
+        result = study(executor=joined, chunk_size=7)
+    pd.testing.assert_frame_equal(result.replicates(), study().replicates(), rtol=1e-10)
+    assert len(payloads) == 1 and len(in_flight) == 30 and max(in_flight) <= 5
+    compiled = list(client.run(count_compilations()).values())
+    assert any(compiled) and all(len(own) == len(set(own)) for own in compiled)
+
+
+def test_killing_a_worker_loses_nothing(client, study, tmp_path, monkeypatch):
+    victim, save, saved = min(client.run(os.getpid).values()), Checkpoint.save, []
+
+    def save_and_kill(self, replicates, part):
+        saved.extend(replicates)
+        if len(saved) == 30:
+            os.kill(victim, signal.SIGKILL)
+        save(self, replicates, part)
+
+    monkeypatch.setattr(Checkpoint, "save", save_and_kill)
+    result = study(executor=client, chunk_size=10, checkpoint=tmp_path)
+    assert victim not in client.run(os.getpid, on_error="ignore").values()
+    assert sorted(saved) == list(range(200))
+    pd.testing.assert_frame_equal(result.replicates(), study().replicates(), rtol=1e-10)

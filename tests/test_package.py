@@ -1,0 +1,98 @@
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+from helpers import run_python
+
+import elsurvey as els
+
+SOURCE = Path(els.__file__).parent
+# From the top down. A module may import from its own layer and from those below.
+LAYERS = [
+    {"__init__", "__main__", "cli", "datasets", "studies"},
+    {"simulation"},
+    {"sampling"},
+    {"plots"},
+    {"inference"},
+    {"estimands"},
+    {"designs"},
+    {"engine"},
+    {"errors", "limits"},
+]
+
+
+def imports(path):
+    """Each imported module's dotted name, and whether it is imported at the top level."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((prefix + alias.name, node in tree.body) for alias in node.names)
+
+
+def layer(part):
+    return next(number for number, members in enumerate(LAYERS) if part in members)
+
+
+def test_imports_point_down():
+    upward = []
+    for path in SOURCE.rglob("*.py"):
+        own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+        for name, at_top in imports(path):
+            package, part, *_ = f"{name}.__init__".split(".")
+            # A `plot` method reaches up for the drawing code on first use.
+            if package == "elsurvey" and layer(part) < layer(own) and (part != "plots" or at_top):
+                upward.append(f"{path.name}: {name}")
+            if own == "engine" and package in ("pandas", "scipy", "matplotlib"):
+                upward.append(f"{path.name}: {name}")
+    assert upward == []
+
+
+def test_import_and_use_change_no_global_setting():
+    code = """
+        import os, sys, jax, matplotlib, numpy
+
+        def settings():
+            return dict(jax.config.values), dict.copy(matplotlib.rcParams), dict(os.environ), numpy.geterr()
+
+        before = settings()
+        import elsurvey as els
+        assert settings() == before
+        assert not {"matplotlib.pyplot", "optax", "formulaic", "distributed"} & set(sys.modules)
+        fit = els.Design({"y": [1, 2, 3, 5, 8, 13.0]}).fit(els.mean("y"))
+        assert settings()[0] == before[0]
+        print(fit.estimate.dtype, jax.numpy.zeros(1).dtype)
+    """
+    assert run_python(code).split() == ["float64", "float32"]
+
+
+def test_public_names_are_documented():
+    for module in (els, els.sampling, els.engine, els.datasets):
+        assert [name for name in module.__all__ if not inspect.getdoc(getattr(module, name))] == []
+
+
+def test_results_are_immutable(design):
+    fit = design.fit(els.mean("y"))
+    before = fit.estimate.copy(), fit.confint().copy(), design.weights.copy()
+    for array in (fit.estimate, fit.confint(), design.weights):
+        array[:] = 0
+    assert all((old == new).all() for old, new in zip(before, (fit.estimate, fit.confint(), design.weights)))
+    for target in (design, fit, els.mean("y"), els.sampling.Simple(3)):
+        with pytest.raises(AttributeError):
+            target.y = 1
+
+
+def test_the_limits_refuse_at_once():
+    rows = range(20_000)
+    design = els.Design({"y": rows, "id": [f"unit {j}" for j in rows]})
+    requests = {
+        "parameters": [lambda: design.fit(els.proportion("id")), lambda: design.fit(els.glm("y ~ id")), lambda: design.fit(els.glm("y ~ C(y)"))],
+        "domains": [lambda: design.fit(els.mean("y"), by="id")],
+        "margins": [lambda: design.calibrate(totals={"id": {f"unit {j}": 1 for j in rows}})],
+    }
+    for kind, calls in requests.items():
+        for call in calls:
+            with pytest.raises(els.ElsurveyError, match=f"20,000 {kind}, and the limit is"):
+                call()

@@ -1,0 +1,23 @@
+import json
+import runpy
+
+import pandas as pd
+import pytest
+
+import elsurvey as els
+
+
+@pytest.mark.filterwarnings("ignore::elsurvey.ElsurveyWarning")
+@pytest.mark.parametrize("topic", ["scalar", "vector", "calibration"])
+def test_reference_values(shared, topic):
+    mismatches = runpy.run_path(shared / "reference" / "check.py")["mismatches"]
+    cases = [case for case in json.loads((shared / "reference" / "cases.json").read_text()) if case["topic"] == topic]
+    assert cases
+    assert {case["name"]: faults for case in cases if (faults := mismatches(case, shared / "data"))} == {}
+
+
+def test_zero_weights_of_a_sas_file_as_published(shared):
+    table = pd.read_sas(shared / "data" / "DEMO_L.xpt")
+    design = els.Design(table, weight="WTMEC2YR", strata="SDMVSTRA", cluster="SDMVPSU")
+    fit, examined = design.fit(els.mean("INDFMPIR"), missing="drop"), table[table["RIDSTATR"] == 2]
+    assert (fit.n, fit.dropped, fit.df) == (examined["INDFMPIR"].count(), examined["INDFMPIR"].isna().sum(), 15)

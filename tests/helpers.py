@@ -31,6 +31,8 @@ def compilations():
 
 
 def run_python(code, *arguments, env=None):
-    result = subprocess.run([sys.executable, "-c", textwrap.dedent(code), *arguments], capture_output=True, text=True, env=env)
+    result = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code), *arguments], capture_output=True, text=True, env=env
+    )
     assert result.returncode == 0, result.stderr
     return result.stdout

@@ -52,7 +52,9 @@ class Survey:
     def df(self, domain=None):
         inside = (self.weight > 0) if domain is None else domain & (self.weight > 0)
         held = self.strata @ (self.member @ inside > 0)
-        return np.maximum(held[held > 0] - 1, 1).sum() - (0 if self.calibrated_on is None else self.calibrated_on.shape[1])
+        return np.maximum(held[held > 0] - 1, 1).sum() - (
+            0 if self.calibrated_on is None else self.calibrated_on.shape[1]
+        )
 
     def threshold(self, level=0.95, domain=None):
         return stats.f.ppf(level, 1, self.df(domain)) if self.small_sample else stats.chi2.ppf(level, 1)

@@ -35,13 +35,17 @@ def awkward_design(generator, clustered, stratified):
     weight = generator.lognormal(0, generator.choice([0, 0.5, 3]), len(unit))
     weight[1:] *= generator.random(len(unit) - 1) > generator.choice([0, 0.15])
     arguments = {"weight": weight, "strata": stratum[unit], "cluster": unit if clustered else None}
-    return arguments | {"small_sample": bool(generator.random() < 0.6)}, first_stage[unit] if first_stage.any() else None
+    return arguments | {"small_sample": bool(generator.random() < 0.6)}, first_stage[
+        unit
+    ] if first_stage.any() else None
 
 
 def on_threshold(deviance, end, estimate, threshold):
     """At the end the deviance equals the threshold, or steps over it within a ten-millionth of the half-width."""
     nudge = 1e-7 * (end - estimate) + 4e-16 * abs(end) * np.sign(end - estimate)
-    return abs(deviance(end) - threshold) < 1e-6 * threshold or deviance(end - nudge) <= threshold <= deviance(end + nudge)
+    return abs(deviance(end) - threshold) < 1e-6 * threshold or deviance(end - nudge) <= threshold <= deviance(
+        end + nudge
+    )
 
 
 def check_scalar(fit, status, deviance, threshold, generator):
@@ -65,12 +69,16 @@ def check_scalar(fit, status, deviance, threshold, generator):
     for j in {0, max(np.argmax(found) - 1, 0), np.argmax(found)}:
         expected = deviance(steps[j])
         # A point that needs masses below a millionth of their weights may count as on the hull, as the docs say.
-        on_hull = np.isinf(found[j]) and np.isinf(deviance(steps[j], functools.partial(oracle.dense_dual, largest_tilt=1e6)))
+        on_hull = np.isinf(found[j]) and np.isinf(
+            deviance(steps[j], functools.partial(oracle.dense_dual, largest_tilt=1e6))
+        )
         assert on_hull or np.isclose(found[j], expected, rtol=1e-5, atol=1e-7), "a deviance is wrong"
 
 
 def check_line(fit, survey, x, y, domain, threshold):
     terms, ends = np.column_stack([np.ones_like(x), x]), fit.confint()[1]
+    if np.isnan(fit.se[0]):
+        return "line: the intercept is degenerate"
     for end in ends:
         ridge = fit.estimate[0] + fit.covariance[0, 1] / fit.covariance[1, 1] * (end - fit.estimate[1])
 
@@ -78,7 +86,11 @@ def check_line(fit, survey, x, y, domain, threshold):
             return survey.deviance(terms * (y - intercept - end * x)[:, None], domain=domain)
 
         # The profile is a local search, so the end must be a local minimum on the threshold: some scan finds it.
-        scans = (oracle.least(deviance, ridge, reach * fit.se[0], points) for points in (41, 3001) for reach in (1, 0.1, 5, 30))
+        scans = (
+            oracle.least(deviance, ridge, reach * fit.se[0], points)
+            for points in (41, 3001)
+            for reach in (1, 0.1, 5, 30)
+        )
         found = next((value for value in scans if value < threshold * (1 + 1e-5)), np.inf)
         if abs(found - threshold) > 1e-5 * threshold:
             return "line: the scan found " + ("a lower minimum" if found < threshold else "nothing as low")
@@ -94,7 +106,12 @@ def check(seed, kinds=KINDS, clustered=None, stratified=None):
     n = len(arguments["weight"])
     y, x, p = awkward_values(generator, n), awkward_values(generator, n), generator.choice([0.05, 0.5, 0.75])
     domain = generator.random(n) < generator.choice([0.5, 2, 2])
-    estimands = {"total": els.total("y"), "ratio": els.ratio("y", "x"), "quantile": els.quantile("y", p), "line": els.glm("y ~ x")}
+    estimands = {
+        "total": els.total("y"),
+        "ratio": els.ratio("y", "x"),
+        "quantile": els.quantile("y", p),
+        "line": els.glm("y ~ x"),
+    }
     try:
         design, margin = els.Design({"x": x, "y": y}, fpc=first_stage, **arguments), None
         if kind == "calibrated":
@@ -119,7 +136,10 @@ def check(seed, kinds=KINDS, clustered=None, stratified=None):
         positions = oracle.Positions(y, survey.weight * domain)
         for end in ends:
             near = np.linspace(*positions.span(end, 1e-7 * np.ptp(positions.knots)), 40)
-            found = [survey.deviance(positions.g(s, p), domain=domain) for s in [*near, np.clip(positions.estimate(p), *near[[0, -1]])]]
+            found = [
+                survey.deviance(positions.g(s, p), domain=domain)
+                for s in [*near, np.clip(positions.estimate(p), *near[[0, -1]])]
+            ]
             assert min(found) <= threshold <= max(found), "a quantile's end is no crossing"
         return f"{kind}: {status}"
 

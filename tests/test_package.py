@@ -55,7 +55,7 @@ def test_import_and_use_change_no_global_setting():
         import os, sys, jax, matplotlib, numpy
 
         def settings():
-            return dict(jax.config.values), dict.copy(matplotlib.rcParams), dict(os.environ), numpy.geterr()
+            return dict(jax.config.values), list(dict.items(matplotlib.rcParams)), dict(os.environ), numpy.geterr()
 
         before = settings()
         import elsurvey as els
@@ -88,7 +88,11 @@ def test_the_limits_refuse_at_once():
     rows = range(20_000)
     design = els.Design({"y": rows, "id": [f"unit {j}" for j in rows]})
     requests = {
-        "parameters": [lambda: design.fit(els.proportion("id")), lambda: design.fit(els.glm("y ~ id")), lambda: design.fit(els.glm("y ~ C(y)"))],
+        "parameters": [
+            lambda: design.fit(els.proportion("id")),
+            lambda: design.fit(els.glm("y ~ id")),
+            lambda: design.fit(els.glm("y ~ C(y)")),
+        ],
         "domains": [lambda: design.fit(els.mean("y"), by="id")],
         "margins": [lambda: design.calibrate(totals={"id": {f"unit {j}": 1 for j in rows}})],
     }

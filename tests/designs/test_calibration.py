@@ -48,10 +48,15 @@ def test_without_clusters_weights_and_deviance_solve_the_primal_problems(people,
 def test_with_clusters_rows_are_calibrated_and_residuals_are_used(people, design, known):
     x, w, target = variables(people), people["w"].to_numpy(), [known["x"], *known["group"].values()]
     calibrated = design.calibrate(totals=known)
-    np.testing.assert_allclose(calibrated.weights, w * oracle.primal_masses(x, w / w.mean(), (w @ x - target) / w.mean()), rtol=1e-6)
+    np.testing.assert_allclose(
+        calibrated.weights, w * oracle.primal_masses(x, w / w.mean(), (w @ x - target) / w.mean()), rtol=1e-6
+    )
     np.testing.assert_allclose(calibrated.weights @ x, target, rtol=1e-10)
 
-    survey, domain = oracle.Survey(calibrated.weights, people["stratum"], people["cluster"]), people["z"].to_numpy() < 0.5
+    survey, domain = (
+        oracle.Survey(calibrated.weights, people["stratum"], people["cluster"]),
+        people["z"].to_numpy() < 0.5,
+    )
     fit = calibrated.fit(els.mean("y"), where=domain)
     assert fit.deviance(fit.estimate) == pytest.approx(0, abs=1e-12)
     for end in fit.confint()[0]:
@@ -66,7 +71,9 @@ def test_every_kind_of_margin_together_and_each_own_interval_collapses(people, e
     )
     weights = calibrated.weights
     assert weights.min() > 0
-    np.testing.assert_allclose([weights.sum(), 1500 + weights @ people["z"], weights @ np.log(people["x"])], [1500, 1500, 900], rtol=1e-10)
+    np.testing.assert_allclose(
+        [weights.sum(), 1500 + weights @ people["z"], weights @ np.log(people["x"])], [1500, 1500, 900], rtol=1e-10
+    )
     for estimand, value in ((els.mean("z"), 0), (els.quantile("y", 0.5), 3.9)):
         fit = calibrated.fit(estimand)
         assert (fit.status, fit.se[0]) == (els.Status.EXACT, 0)
@@ -94,7 +101,9 @@ def test_weights_calibrated_elsewhere_come_through(people, rows, known):
 def test_redundant_margins_and_calibrating_in_steps_change_nothing(either, known):
     counts = known["group"]
     plain = either.calibrate(totals=known)
-    redundant = either.calibrate(size=sum(counts.values()), totals={"group": {"p": counts["p"], "q": counts["q"], "none": 0}})
+    redundant = either.calibrate(
+        size=sum(counts.values()), totals={"group": {"p": counts["p"], "q": counts["q"], "none": 0}}
+    )
     np.testing.assert_allclose(redundant.calibrate(totals={"x": known["x"]}).weights, plain.weights, rtol=1e-9)
     doubled = either.calibrate(size=sum(counts.values()), totals=known)
     assert_same_fit(doubled.fit(els.mean("y")), plain.fit(els.mean("y")), rtol=1e-8)
@@ -108,9 +117,14 @@ def test_many_categories_are_stored_sparsely_to_the_same_effect(people, cluster,
     design = els.Design(people, weight="w", strata="stratum", cluster=cluster)
     sparse = design.calibrate(totals=totals)
     assert sparse._sample.calibration.variables.indicators is not None
-    x = np.column_stack([pd.get_dummies(people["a"]), pd.get_dummies(people["b"]).iloc[:, 1:], people["x"]]).astype(float)
+    x = np.column_stack([pd.get_dummies(people["a"]), pd.get_dummies(people["b"]).iloc[:, 1:], people["x"]]).astype(
+        float
+    )
     np.testing.assert_allclose(sparse.weights @ x, weight @ x, rtol=1e-10)
-    survey, fit = oracle.Survey(sparse.weights, people["stratum"], cluster and people[cluster]), sparse.fit(els.total("y"))
+    survey, fit = (
+        oracle.Survey(sparse.weights, people["stratum"], cluster and people[cluster]),
+        sparse.fit(els.total("y")),
+    )
     if cluster is None:
         survey.calibrated_on, g = x, people["y"]
     else:
@@ -125,7 +139,9 @@ def test_a_known_quantile_on_a_tied_value_is_met_but_lowers_no_variance(people, 
     people["age"] = np.round(people["x"] * 2)
     plain = clustered(people)
     assert plain.fit(els.quantile("age")).estimate == 4
-    np.testing.assert_allclose(plain.calibrate(quantiles={"age": {0.5: 4}}).fit(els.mean("y")).se, plain.fit(els.mean("y")).se)
+    np.testing.assert_allclose(
+        plain.calibrate(quantiles={"age": {0.5: 4}}).fit(els.mean("y")).se, plain.fit(els.mean("y")).se
+    )
     assert plain.calibrate(quantiles={"age": {0.5: 5}}).fit(els.quantile("age")).estimate == 5
 
 

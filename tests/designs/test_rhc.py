@@ -32,7 +32,12 @@ def test_se_is_the_closed_form(drawn, small_sample):
     cases = [
         (els.Design.rhc(units, **GROUPS, small_sample=small_sample), closed_form_variance(units)),
         (els.Design.rhc(units, **GROUPS, strata="stratum", small_sample=small_sample), by_stratum),
-        (els.Design.rhc(drawn, **GROUPS, strata="stratum", cluster="cluster", within_weight="w", small_sample=small_sample), by_stratum),
+        (
+            els.Design.rhc(
+                drawn, **GROUPS, strata="stratum", cluster="cluster", within_weight="w", small_sample=small_sample
+            ),
+            by_stratum,
+        ),
     ]
     for design, variance in cases:
         fit = design.fit(els.total("y"))

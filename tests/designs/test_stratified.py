@@ -18,7 +18,9 @@ def test_the_ends_are_where_the_primal_problem_meets_the_threshold(people, clust
     fit = clustered(people, fpc=fpc, small_sample=small_sample).fit(els.mean("y"))
     assert fit.df == survey.df()
     for end in fit.confint(0.9)[0]:
-        assert survey.deviance(people["y"] - end, solver=oracle.primal) == pytest.approx(survey.threshold(0.9), rel=1e-8)
+        assert survey.deviance(people["y"] - end, solver=oracle.primal) == pytest.approx(
+            survey.threshold(0.9), rel=1e-8
+        )
 
 
 def test_se_is_the_textbook_one(people, clustered):
@@ -35,9 +37,13 @@ def test_row_order_index_and_labels_do_not_matter(people, clustered, estimand, s
     generator = np.random.default_rng(seed)
     people["y"] = people["y"].round(1)
     shuffled = people.sample(frac=1, random_state=generator).set_axis(generator.integers(9, size=len(people)))
-    labels = [generator.normal(size=4), ["é", "<b>", "", " x"], [10**12, -3, 0, 7], pd.date_range("2020", periods=4)][seed]
+    labels = [generator.normal(size=4), ["é", "<b>", "", " x"], [10**12, -3, 0, 7], pd.date_range("2020", periods=4)][
+        seed
+    ]
     shuffled["stratum"] = shuffled["stratum"].map(dict(zip("abcd", labels))).astype("category" if seed % 2 else object)
-    shuffled["cluster"] = (shuffled["cluster"] * -0.5).astype(str) if seed % 2 else pd.factorize(shuffled["first_stage"])[0]
+    shuffled["cluster"] = (
+        (shuffled["cluster"] * -0.5).astype(str) if seed % 2 else pd.factorize(shuffled["first_stage"])[0]
+    )
     assert_same_fit(clustered(shuffled).fit(estimand), clustered(people).fit(estimand))
 
 
@@ -53,7 +59,9 @@ def test_scales_are_equivariant(people, clustered, design, estimand, weight, val
 def test_a_large_offset_costs_no_digits(people, clustered, estimand):
     people["w"] = 1 / 120
     expected = clustered(people).fit(estimand).confint()
-    np.testing.assert_allclose(clustered(people.assign(y=1e9 + people["y"])).fit(estimand).confint() - 1e9, expected, atol=2e-6)
+    np.testing.assert_allclose(
+        clustered(people.assign(y=1e9 + people["y"])).fit(estimand).confint() - 1e9, expected, atol=2e-6
+    )
 
 
 def test_lonely_units(people, clustered):
@@ -91,7 +99,9 @@ def test_a_census_is_exact(people, estimand):
 @pytest.mark.parametrize("estimand", ESTIMANDS)
 def test_zero_weights_keep_the_structure_and_nothing_else(people, clustered, design, estimand, zero):
     out = people.index < 4
-    zeroed = people.assign(w=people["w"].mask(out, zero), y=np.concatenate([[np.nan, np.inf, -1e9, 3.0], people["y"][4:]]))
+    zeroed = people.assign(
+        w=people["w"].mask(out, zero), y=np.concatenate([[np.nan, np.inf, -1e9, 3.0], people["y"][4:]])
+    )
     fit = clustered(zeroed).fit(estimand)
     assert (fit.n, fit.dropped) == (116, 0)
     assert_same_fit(fit, design.fit(estimand, where=~out))

@@ -8,7 +8,9 @@ from helpers import assert_same_fit
 import elsurvey as els
 
 
-@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas, lambda frame: frame.to_dict("list"), pd.DataFrame.convert_dtypes])
+@pytest.mark.parametrize(
+    "convert", [pl.from_pandas, pa.Table.from_pandas, lambda frame: frame.to_dict("list"), pd.DataFrame.convert_dtypes]
+)
 def test_every_kind_of_table_gives_the_same(people, clustered, convert):
     people = people.assign(y=people["y"].mask(people.index % 9 == 0), group=people["group"].astype("category"))
     people["event"] = people["event"].astype(object).mask(people.index == 4, None)
@@ -18,11 +20,18 @@ def test_every_kind_of_table_gives_the_same(people, clustered, convert):
 
 
 def test_design_arguments_may_be_arrays(people, design):
-    arrays = els.Design(people[["y"]], prob=1 / pl.Series(people["w"]), strata=list(people["stratum"]), cluster=pa.array(people["cluster"]))
+    arrays = els.Design(
+        people[["y"]],
+        prob=1 / pl.Series(people["w"]),
+        strata=list(people["stratum"]),
+        cluster=pa.array(people["cluster"]),
+    )
     assert_same_fit(arrays.fit(els.mean("y")), design.fit(els.mean("y")))
 
 
-@pytest.mark.parametrize("dtype", [bool, "boolean", "int8", "uint64", "Int64", "float32", "Float32", object, "category"])
+@pytest.mark.parametrize(
+    "dtype", [bool, "boolean", "int8", "uint64", "Int64", "float32", "Float32", object, "category"]
+)
 def test_any_number_type_is_computed_in_float64(people, clustered, dtype):
     fit = clustered(people.assign(y=people["event"].astype(dtype))).fit(els.mean("y"))
     assert fit.estimate.dtype == fit.confint().dtype == np.float64
@@ -81,7 +90,10 @@ def test_other_bad_tables_are_refused(people, design):
 
 
 def test_later_edits_do_not_reach_a_design(people, clustered):
-    expected, arrays = np.average(people["y"], weights=people["w"]), {name: people[name].to_numpy().copy() for name in people}
+    expected, arrays = (
+        np.average(people["y"], weights=people["w"]),
+        {name: people[name].to_numpy().copy() for name in people},
+    )
     designs = clustered(people), clustered(arrays)
     people.loc[:, "y"], arrays["y"][:] = 0.0, 0
     assert [design.fit(els.mean("y")).estimate[0] for design in designs] == pytest.approx([expected] * 2)

@@ -13,7 +13,11 @@ def test_new_data_of_a_like_size_compile_nothing():
     generator = np.random.default_rng(0)
 
     def analyse(rows, strata, points, level):
-        table = {"y": generator.gamma(9, size=rows), "h": np.arange(rows) % strata, "d": generator.integers(3, size=rows)}
+        table = {
+            "y": generator.gamma(9, size=rows),
+            "h": np.arange(rows) % strata,
+            "d": generator.integers(3, size=rows),
+        }
         design = els.Design(table, strata="h")
         design.fit(els.mean("y"), by="d").to_frame(level)
         design.fit(els.mean("y")).deviance(np.linspace(8, 10, points))

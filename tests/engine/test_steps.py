@@ -22,7 +22,9 @@ class Autodiff(Equations):
         self.rows, self.constant = equations.rows, equations.constant
 
 
-@pytest.mark.parametrize("estimand", [els.ratio("y", "x"), els.glm("y ~ x"), els.glm("y ~ x", family="gamma", link="log")])
+@pytest.mark.parametrize(
+    "estimand", [els.ratio("y", "x"), els.glm("y ~ x"), els.glm("y ~ x", family="gamma", link="log")]
+)
 def test_fused_steps_equal_autodiff(design, estimand):
     likelihood = design.fit(estimand)._parameters.parts[0]
     theta = np.sqrt(np.diagonal(likelihood.coordinate_covariance[0]))
@@ -32,11 +34,11 @@ def test_fused_steps_equal_autodiff(design, estimand):
     def both(model):
         multiplier = Multiplier(jnp.full(model.units.groups, 0.01), beta)
         plain = dataclasses.replace(model, equations=Autodiff(model.equations))
-        return expand(model, theta, multiplier)[:6], expand(plain, theta, multiplier)[:6]
+        return expand(model, theta, multiplier), expand(plain, theta, multiplier)
 
     with jax.enable_x64():
         fused, plain = both(jax.tree.map(lambda leaf: leaf[0], likelihood.model))
-    for own, expected in zip(fused, plain):
+    for own, expected in zip(*map(jax.tree.leaves, (fused, plain))):
         np.testing.assert_allclose(own, expected, rtol=1e-9, equal_nan=False)
 
 
@@ -68,7 +70,9 @@ def test_each_kind_of_crossing_is_told_apart():
         (lambda t: t if t < 2 else np.nan, np.nan, els.Status.NOT_CONVERGED),
     ]
     limit = np.array([np.inf, np.inf, np.inf, 50, np.inf, np.inf])
-    distance, status = find_crossings(lambda rays, at: np.array([cases[ray][0](t) for ray, t in zip(rays, at)]), np.full(6, 4.0), np.ones(6), limit)
+    distance, status = find_crossings(
+        lambda rays, at: np.array([cases[ray][0](t) for ray, t in zip(rays, at)]), np.full(6, 4.0), np.ones(6), limit
+    )
     np.testing.assert_allclose(distance, [case[1] for case in cases], rtol=1e-8)
     assert list(status) == [case[2] for case in cases]
 

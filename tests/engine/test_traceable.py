@@ -25,7 +25,12 @@ def stratified(terms, strata, q, a):
 def problem():
     generator = np.random.default_rng(0)
     strata = np.repeat([0, 1, 2], [8, 12, 10])
-    return generator.normal(0.15, 1, (30, 3)), strata, generator.uniform(0.6, 1, 30), np.array([7 / 8, 11 / 12, 0.9])[strata]
+    return (
+        generator.normal(0.15, 1, (30, 3)),
+        strata,
+        generator.uniform(0.6, 1, 30),
+        np.array([7 / 8, 11 / 12, 0.9])[strata],
+    )
 
 
 def test_the_dual_solves_the_primal_problem(problem):
@@ -41,13 +46,13 @@ def test_the_dual_solves_the_primal_problem(problem):
 def test_columns_may_have_any_scale(problem):
     terms, *design = problem
     rescaled = stratified(terms * np.array([[1e-30, 1, 1e30]]), *design)
-    assert rescaled.deviance == pytest.approx(stratified(*problem).deviance, rel=1e-12)
+    assert rescaled.deviance == pytest.approx(float(stratified(*problem).deviance), rel=1e-12)
 
 
 def test_a_dependent_column_drops_out_only_if_its_target_agrees(problem):
     terms, *design = problem
     first, second, zero = terms[:, 0], terms[:, 1], np.zeros(30)
-    expected = stratified(np.column_stack([first, second, zero]), *design).deviance
+    expected = float(stratified(np.column_stack([first, second, zero]), *design).deviance)
     assert 0 < expected < np.inf
     assert stratified(np.column_stack([first, first - 3 * second, second]), *design).deviance == pytest.approx(expected)
     # 1 / q is the sample-size column over again, but its total is not zero.
@@ -77,7 +82,7 @@ def test_derivatives_match_finite_differences(problem):
     assert value > 1
     for j, axis in enumerate(step * np.eye(2)):
         (above, slope_above), (below, slope_below) = both(theta + axis)[0], both(theta - axis)[0]
-        assert gradient[j] == pytest.approx((above - below) / (2 * step), rel=1e-7)
+        assert gradient[j] == pytest.approx(float(above - below) / (2 * step), rel=1e-7)
         np.testing.assert_allclose(hessian[j], (slope_above - slope_below) / (2 * step), rtol=1e-6)
 
 

@@ -9,7 +9,9 @@ import elsurvey as els
 
 
 def test_spare_equations_are_minimised_over_and_tested(people, design, survey):
-    fit = design.fit(els.equation(lambda theta, row: [row["y"] - theta[0], row["x"] + 2 - theta[0]], start=1, names="mu"))
+    fit = design.fit(
+        els.equation(lambda theta, row: [row["y"] - theta[0], row["x"] + 2 - theta[0]], start=1, names="mu")
+    )
 
     def deviance(mu):
         return survey.deviance(np.column_stack([people["y"] - mu, people["x"] + 2 - mu]))
@@ -35,24 +37,39 @@ def test_median_regression(people):
     def g(theta, row):
         return jnp.array([1, row["x"]]) * ((row["y"] <= theta[0] + theta[1] * row["x"]) - 0.5)
 
-    fit, terms = els.Design(people).fit(els.equation(g, start=[0, 0], smooth=False)), sm.add_constant(people["x"].to_numpy())
+    fit, terms = (
+        els.Design(people).fit(els.equation(g, start=[0, 0], smooth=False)),
+        sm.add_constant(people["x"].to_numpy()),
+    )
     peer, survey = sm.QuantReg(people["y"].to_numpy(), terms).fit(), oracle.Survey(np.ones(120))
     np.testing.assert_allclose(fit.estimate / peer.bse, peer.params / peer.bse, atol=0.4)
 
     def profile(slope):
         intercepts = np.sort(people["y"] - slope * people["x"])[45:75] + 1e-9
-        return min(survey.deviance(terms * ((people["y"].to_numpy() <= terms @ [a, slope]) - 0.5)[:, None]) for a in intercepts)
+        return min(
+            survey.deviance(terms * ((people["y"].to_numpy() <= terms @ [a, slope]) - 0.5)[:, None]) for a in intercepts
+        )
 
     lower, upper = fit.confint()[1]
     slack = 0.05 * (upper - lower)
-    assert max(profile(lower + slack), profile(upper - slack)) < survey.threshold() < min(profile(lower - slack), profile(upper + slack))
+    assert (
+        max(profile(lower + slack), profile(upper - slack))
+        < survey.threshold()
+        < min(profile(lower - slack), profile(upper + slack))
+    )
 
 
 def test_an_interval_stops_at_its_bound(design):
     free = design.fit(els.mean("y"))
     bound = free.estimate[0] + free.se[0]
-    frame = design.fit(els.equation(lambda theta, row: row["y"] - theta, start={"mu": 0}, bounds={"mu": (None, bound)})).to_frame()
-    assert frame.loc["mu", ["lower", "upper", "status"]].tolist() == [pytest.approx(free.confint()[0, 0]), pytest.approx(bound), "range_end"]
+    frame = design.fit(
+        els.equation(lambda theta, row: row["y"] - theta, start={"mu": 0}, bounds={"mu": (None, bound)})
+    ).to_frame()
+    assert frame.loc["mu", ["lower", "upper", "status"]].tolist() == [
+        pytest.approx(free.confint()[0, 0]),
+        pytest.approx(bound),
+        "range_end",
+    ]
 
 
 def test_bad_functions_are_explained(design):

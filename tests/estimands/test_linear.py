@@ -17,14 +17,22 @@ def test_a_mean_with_equal_weights_is_owens(people, level):
 
 def test_ratio_and_total_solve_the_primal_problem(people, design, survey):
     for end in design.fit(els.ratio("y", "x")).confint()[0]:
-        assert survey.deviance(people["y"] - end * people["x"], solver=oracle.primal) == pytest.approx(survey.threshold())
+        assert survey.deviance(people["y"] - end * people["x"], solver=oracle.primal) == pytest.approx(
+            survey.threshold()
+        )
     for end in design.fit(els.total("y")).confint()[0]:
-        assert survey.deviance(people["y"], people["w"] @ people["y"] - end, solver=oracle.primal) == pytest.approx(survey.threshold())
+        assert survey.deviance(people["y"], people["w"] @ people["y"] - end, solver=oracle.primal) == pytest.approx(
+            survey.threshold()
+        )
 
 
 def test_population_size_gives_the_other_estimator(design):
-    np.testing.assert_allclose(design.fit(els.mean("y", population_size=50)).confint(), design.fit(els.total("y")).confint() / 50)
-    np.testing.assert_allclose(design.fit(els.total("y", population_size=50)).confint(), design.fit(els.mean("y")).confint() * 50)
+    np.testing.assert_allclose(
+        design.fit(els.mean("y", population_size=50)).confint(), design.fit(els.total("y")).confint() / 50
+    )
+    np.testing.assert_allclose(
+        design.fit(els.total("y", population_size=50)).confint(), design.fit(els.mean("y")).confint() * 50
+    )
     with pytest.raises(els.ElsurveyError, match="size of one domain"):
         design.fit(els.total("y", population_size=50), by="group")
 
@@ -43,7 +51,9 @@ def test_shares_that_sum_to_one_have_one_degree_of_freedom_fewer(people, design,
     assert fit.names == ["group[p]", "group[q]", "group[r]"]
     test = fit.test([0.3, 0.3, 0.4])
     assert test.df == 2
-    assert test.statistic == pytest.approx(survey.deviance((people[["group"]].to_numpy() == ["p", "q"]) - 0.3), rel=1e-9)
+    assert test.statistic == pytest.approx(
+        survey.deviance((people[["group"]].to_numpy() == ["p", "q"]) - 0.3), rel=1e-9
+    )
     assert fit.deviance([0.3, 0.3, 0.3]) == np.inf
 
 

@@ -21,10 +21,14 @@ def below_line(y, weight):
 def test_the_line_comes_from_everyone_and_is_profiled_out(incomes, clustered, survey, in_domain):
     y, domain = incomes["wave0"].to_numpy(), (incomes["z"] < (0.3 if in_domain else np.inf)).to_numpy()
     fit, positions = clustered(incomes).fit(els.poverty_rate("wave0"), where=domain), oracle.Positions(y, survey.weight)
-    assert fit.estimate[0] == pytest.approx(np.average(below_line(incomes["wave0"], survey.weight), weights=survey.weight * domain))
+    assert fit.estimate[0] == pytest.approx(
+        np.average(below_line(incomes["wave0"], survey.weight), weights=survey.weight * domain)
+    )
 
     def profile(rate):
-        columns = ((positions.g(s, 0.5), domain * ((y < 0.6 * positions.value(s)) - rate)) for s in np.arange(45, 75, 0.1))
+        columns = (
+            (positions.g(s, 0.5), domain * ((y < 0.6 * positions.value(s)) - rate)) for s in np.arange(45, 75, 0.1)
+        )
         return min(survey.deviance(np.column_stack(g)) for g in columns)
 
     (lower, upper), threshold = fit.confint()[0], survey.threshold(domain=domain)
@@ -40,7 +44,10 @@ def test_the_persistent_rate(incomes, clustered, survey):
     assert fit.estimate[0] == pytest.approx(expected)
     assert 0 < expected < np.average(poor[0], weights=survey.weight)
     # Holding the four medians at their estimates can only raise the deviance.
-    medians = [(own := oracle.Positions(incomes[f"wave{j}"].to_numpy(), survey.weight)).g(own.estimate(0.5), 0.5) for j in range(4)]
+    medians = [
+        (own := oracle.Positions(incomes[f"wave{j}"].to_numpy(), survey.weight)).g(own.estimate(0.5), 0.5)
+        for j in range(4)
+    ]
     for end in fit.confint()[0]:
         assert survey.deviance(np.column_stack([*medians, (poor[0] & (sum(poor[1:]) >= 2)) - end])) > survey.threshold()
     assert 0 < fit.confint()[0, 0] < expected < fit.confint()[0, 1] < expected + 4 * fit.se[0]

@@ -11,7 +11,10 @@ HEAPINGS = {"none": lambda y: y, "rounded": lambda y: np.round(2 * y) / 2, "top-
 @pytest.mark.parametrize("p", [0.1, 0.5, 0.8])
 def test_estimate_and_ends_follow_the_positions(people, clustered, survey, heaping, p):
     people["y"] = HEAPINGS[heaping](people["y"])
-    fit, positions = clustered(people).fit(els.quantile("y", p)), oracle.Positions(people["y"].to_numpy(), survey.weight)
+    fit, positions = (
+        clustered(people).fit(els.quantile("y", p)),
+        oracle.Positions(people["y"].to_numpy(), survey.weight),
+    )
     assert fit.estimate[0] == pytest.approx(positions.value(positions.estimate(p)), rel=1e-12)
     np.testing.assert_allclose(fit.confint()[0], positions.interval(survey.deviance, p, survey.threshold()), rtol=1e-7)
     assert fit.confint()[0, 0] <= fit.estimate[0] <= fit.confint()[0, 1]
@@ -27,10 +30,17 @@ def test_a_cumulative_weight_exactly_on_p(p):
 
 def test_the_deviance_at_a_tied_value_is_the_least_over_its_positions(people, clustered, survey):
     people["y"] = np.round(people["y"])
-    fit, positions = clustered(people).fit(els.quantile("y", [0.3, 0.7])), oracle.Positions(people["y"].to_numpy(), survey.weight)
+    fit, positions = (
+        clustered(people).fit(els.quantile("y", [0.3, 0.7])),
+        oracle.Positions(people["y"].to_numpy(), survey.weight),
+    )
     spans = [np.linspace(*positions.span(value, 1e-9), 25) for value in (3, 5)]
-    assert fit.test({"y[0.7]": 5}).statistic == pytest.approx(min(survey.deviance(positions.g(s, 0.7)) for s in spans[1]), abs=1e-2)
-    joint = min(survey.deviance(np.column_stack([positions.g(s, 0.3), positions.g(t, 0.7)])) for s in spans[0] for t in spans[1])
+    assert fit.test({"y[0.7]": 5}).statistic == pytest.approx(
+        min(survey.deviance(positions.g(s, 0.7)) for s in spans[1]), abs=1e-2
+    )
+    joint = min(
+        survey.deviance(np.column_stack([positions.g(s, 0.3), positions.g(t, 0.7)])) for s in spans[0] for t in spans[1]
+    )
     assert joint - 0.05 <= fit.deviance([3, 5]) <= joint + 1e-3
     assert fit.deviance([3, 100]) == np.inf
 

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import assert_same_fit
-from scipy import optimize
+from scipy import optimize, stats
 
 import elsurvey as els
 
@@ -30,13 +30,18 @@ def test_estimates_and_sandwich_errors_are_statsmodels(people, family, link):
     fit = els.Design(people, weight="w", small_sample=False).fit(els.glm("y ~ x", family=family, link=link))
     peer = smf.glm("y ~ x", people, family=FAMILIES[family, link], var_weights=people["w"]).fit(tol=1e-13)
     np.testing.assert_allclose(fit.estimate, peer.params, rtol=1e-6)
-    scores, bread = peer.model.score_obs(fit.estimate, scale=1), np.linalg.inv(peer.model.hessian(fit.estimate, scale=1))
+    scores, bread = (
+        peer.model.score_obs(fit.estimate, scale=1),
+        np.linalg.inv(peer.model.hessian(fit.estimate, scale=1)),
+    )
     np.testing.assert_allclose(fit.covariance, bread @ scores.T @ scores @ bread, rtol=1e-6)
 
 
 def test_categories_interactions_and_offsets(people):
     people["log exposure"] = np.log(people["x"])
-    peer = smf.glm("y ~ group * z", people, family=sm.families.Poisson(), offset=np.log(people["x"]), var_weights=people["w"]).fit()
+    peer = smf.glm(
+        "y ~ group * z", people, family=sm.families.Poisson(), offset=np.log(people["x"]), var_weights=people["w"]
+    ).fit()
     design = els.Design(people, weight="w")
     for estimand in (
         els.glm("y ~ group * z + offset(np.log(x))", family="poisson"),
@@ -58,7 +63,9 @@ def test_profile_ends_are_minima_on_the_threshold(people, clustered, survey, fam
 
     for j, ends in enumerate(fit.confint()):
         for end in ends:
-            profile = oracle.least(lambda other, j=j, end=end: deviance(np.roll([end, other], j)), fit.estimate[1 - j], 5 * fit.se[1 - j])
+            profile = oracle.least(
+                lambda other, j=j, end=end: deviance(np.roll([end, other], j)), fit.estimate[1 - j], 5 * fit.se[1 - j]
+            )
             assert profile == pytest.approx(survey.threshold(), rel=1e-7)
             assert fit.test({fit.names[j]: end}).pvalue == pytest.approx(0.05, rel=1e-7)
 
@@ -66,7 +73,9 @@ def test_profile_ends_are_minima_on_the_threshold(people, clustered, survey, fam
 def test_a_linear_model_as_an_equation_or_a_curve_is_the_glm(design):
     expected = design.fit(els.glm("y ~ x"))
     assert_same_fit(design.fit(els.equation(straight_line, start=[0, 0])), expected)
-    assert_same_fit(design.fit(els.nonlinear(lambda x, theta: theta[0] + theta[1] * x, "y", "x", start=[0, 0])), expected)
+    assert_same_fit(
+        design.fit(els.nonlinear(lambda x, theta: theta[0] + theta[1] * x, "y", "x", start=[0, 0])), expected
+    )
 
 
 def test_badly_scaled_terms_give_what_standardised_ones_do(people, clustered):
@@ -81,7 +90,9 @@ def test_badly_scaled_terms_give_what_standardised_ones_do(people, clustered):
     standard = design.fit(els.glm("y ~ x + event + years + I(years**2)"))
     for estimand in (els.glm("y ~ cents + event + year + I(year**2)"), els.equation(raw_equation, start=np.zeros(5))):
         raw = design.fit(estimand)
-        np.testing.assert_allclose(raw.confint()[[1, 2, 4]] * [[3e6], [1], [1]], standard.confint()[[1, 2, 4]], rtol=1e-6)
+        np.testing.assert_allclose(
+            raw.confint()[[1, 2, 4]] * [[3e6], [1], [1]], standard.confint()[[1, 2, 4]], rtol=1e-6
+        )
     both = design.fit(els.glm("y ~ cents + event + year + I(year**2)")).test({"year": 0, "I(year ** 2)": 0})
     assert both.statistic == pytest.approx(standard.test({"years": 0, "I(years ** 2)": 0}).statistic, rel=1e-7)
 
@@ -117,7 +128,10 @@ def test_more_coefficients_than_degrees_of_freedom(people, clustered):
         with pytest.raises(els.ElsurveyError, match="5 parameters cannot be tested together on 4 degrees"):
             request()
     # r is finite on a surface alone. SciPy minimises over the masses and the other coefficients together.
-    survey, terms = oracle.Survey(few["w"], few["stratum"], few["cluster"]), sm.add_constant(few[["x", "z", "event", "first_stage"]].to_numpy(float))
+    survey, terms = (
+        oracle.Survey(few["w"], few["stratum"], few["cluster"]),
+        sm.add_constant(few[["x", "z", "event", "first_stage"]].to_numpy(float)),
+    )
     end = fit.confint(0.6)[1, 1]
 
     def constraints(unknowns):
@@ -126,32 +140,49 @@ def test_more_coefficients_than_degrees_of_freedom(people, clustered):
         return (a * (1 - unknowns[:8])) @ u - d
 
     start, bounds = np.concatenate([np.ones(8), np.delete(fit.estimate, 1)]), [(1e-6, None)] * 8 + [(None, None)] * 4
-    least = optimize.minimize(lambda v: (v[:8] - 1 - np.log(v[:8])).sum(), start, bounds=bounds, constraints={"type": "eq", "fun": constraints}, tol=1e-12)
+    least = optimize.minimize(
+        lambda v: (v[:8] - 1 - np.log(v[:8])).sum(),
+        start,
+        bounds=bounds,
+        constraints={"type": "eq", "fun": constraints},
+        tol=1e-12,
+    )
     assert least.fun == pytest.approx(survey.threshold(0.6), rel=1e-5)
 
 
 def test_a_curve_is_found_from_a_poor_start(people, design):
-    fit = design.fit(els.nonlinear(lambda theta, x: theta[0] * jnp.exp(theta[1] * x), "y", "x", start={"a": 50, "b": -1}))
-    expected, _ = optimize.curve_fit(lambda x, a, b: a * np.exp(b * x), people["x"], people["y"], sigma=people["w"] ** -0.5, xtol=1e-14, ftol=1e-14)
+    fit = design.fit(
+        els.nonlinear(lambda theta, x: theta[0] * jnp.exp(theta[1] * x), "y", "x", start={"a": 50, "b": -1})
+    )
+    expected, _ = optimize.curve_fit(
+        lambda x, a, b: a * np.exp(b * x), people["x"], people["y"], sigma=people["w"] ** -0.5, xtol=1e-14, ftol=1e-14
+    )
     assert fit.names == ["a", "b"]
     np.testing.assert_allclose(fit.estimate, expected, rtol=1e-6)
 
 
 def test_huber_regression(people, clustered):
     people.loc[:3, "y"] += 50
-    peer = smf.rlm("y ~ x", people).fit(scale_est=sm.robust.scale.HuberScale(d=1.345, tol=1e-12, maxiter=500), tol=1e-12)
+    peer = smf.rlm("y ~ x", people).fit(
+        scale_est=sm.robust.scale.HuberScale(d=1.345, tol=1e-12, maxiter=500), tol=1e-12
+    )
     plain = clustered(people, weight=None)
     np.testing.assert_allclose(plain.fit(els.robust("y ~ x", scale=float(peer.scale))).estimate, peer.params, rtol=1e-7)
 
     fit, terms = plain.fit(els.robust("y ~ x")), sm.add_constant(people["x"].to_numpy())
     survey = oracle.Survey(np.ones(120), people["stratum"], people["cluster"])
-    # statsmodels corrects the scale for the two coefficients, and otherwise solves the same equations.
-    np.testing.assert_allclose(fit.estimate, peer.params, rtol=2e-3)
+
+    def g(intercept, slope, scale):
+        psi = np.clip((people["y"].to_numpy() - terms @ [intercept, slope]) / scale, -1.345, 1.345)
+        return np.column_stack([terms * psi[:, None], psi**2 - expected_square])
 
     def deviance(free, slope):
-        psi = np.clip((people["y"].to_numpy() - terms @ [free[0], slope]) / free[1], -1.345, 1.345)
-        return survey.deviance(np.column_stack([terms * psi[:, None], psi**2 - 0.7101645482690486]))
+        return survey.deviance(g(free[0], slope, free[1]))
 
+    expected_square = stats.norm.expect(np.square, lb=-1.345, ub=1.345) + 2 * 1.345**2 * stats.norm.sf(1.345)
+    np.testing.assert_allclose(
+        fit.estimate, optimize.fsolve(lambda theta: g(*theta).sum(axis=0), [1, 1, 1], xtol=1e-12)[:2], rtol=1e-8
+    )
     end = fit.confint()[1, 1]
     start = [fit.estimate[0] - 2 * (end - fit.estimate[1]), peer.scale]
     least = optimize.minimize(deviance, start, (end,), method="Nelder-Mead", tol=1e-8)

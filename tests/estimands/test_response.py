@@ -17,11 +17,19 @@ def gappy(people):
 @pytest.mark.parametrize("kind", ["mean", "total", "quantile"])
 def test_the_response_model_is_stacked_and_profiled_out(gappy, clustered, survey, kind):
     fit = clustered(gappy).fit(getattr(els, kind)("y"), response="~ x")
-    terms, answered, y = sm.add_constant(gappy["x"].to_numpy()), gappy["answered"].to_numpy(), gappy["y"].fillna(0).to_numpy()
+    terms, answered, y = (
+        sm.add_constant(gappy["x"].to_numpy()),
+        gappy["answered"].to_numpy(),
+        gappy["y"].fillna(0).to_numpy(),
+    )
     model = sm.GLM(1.0 * answered, terms, sm.families.Binomial(), var_weights=survey.weight).fit(tol=1e-13)
     adjusted = survey.weight * answered / model.fittedvalues
     positions = oracle.Positions(y, adjusted)
-    estimates = {"mean": adjusted @ y / adjusted.sum(), "total": adjusted @ y, "quantile": positions.value(positions.estimate(0.5))}
+    estimates = {
+        "mean": adjusted @ y / adjusted.sum(),
+        "total": adjusted @ y,
+        "quantile": positions.value(positions.estimate(0.5)),
+    }
     assert fit.estimate == pytest.approx([estimates[kind]])
 
     def deviance(coefficients, end):
@@ -42,7 +50,11 @@ def test_the_indicator_may_be_named_and_full_response_needs_no_model(people, gap
 
 
 def test_bad_response_models_are_refused_and_large_fractions_flagged(gappy, clustered):
-    faults = {"must be known for": "answered ~ y", "must be Boolean": "cluster ~ x", "response model: There is separation": "~ answered"}
+    faults = {
+        "must be known for": "answered ~ y",
+        "must be Boolean": "cluster ~ x",
+        "response model: There is separation": "~ answered",
+    }
     for message, formula in faults.items():
         with pytest.raises(els.ElsurveyError, match=message):
             clustered(gappy).fit(els.mean("y"), response=formula)

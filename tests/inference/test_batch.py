@@ -18,11 +18,16 @@ ROLES = {"weight": "w", "strata": "stratum", "cluster": "cluster", "fpc": "first
 @pytest.mark.parametrize("estimand", [els.mean("y"), els.quantile("y", 0.3), els.glm("y ~ x")])
 def test_a_batch_equals_single_fits(stacked, estimand):
     samples, arrays = stacked
-    batch, fits = els.fit_batch(estimand, arrays, **ROLES), [els.Design(sample, **ROLES).fit(estimand) for sample in samples]
+    batch, fits = (
+        els.fit_batch(estimand, arrays, **ROLES),
+        [els.Design(sample, **ROLES).fit(estimand) for sample in samples],
+    )
     for name in ("estimate", "se", "df", "status"):
         np.testing.assert_allclose(getattr(batch, name), [getattr(fit, name) for fit in fits], rtol=1e-10)
     np.testing.assert_allclose(batch.confint(0.9), [fit.confint(0.9) for fit in fits], rtol=1e-8)
-    np.testing.assert_allclose(batch.deviance(batch.estimate[0]), [fit.deviance(batch.estimate[0]) for fit in fits], atol=1e-8)
+    np.testing.assert_allclose(
+        batch.deviance(batch.estimate[0]), [fit.deviance(batch.estimate[0]) for fit in fits], atol=1e-8
+    )
 
 
 def test_one_bad_sample_never_raises(stacked):
@@ -44,12 +49,18 @@ def test_chunks_keep_their_order_and_arrays_may_be_shared():
     batch = els.fit_batch(els.mean("y"), {"y": y}, weight=weight)
     np.testing.assert_allclose(batch.estimate[:, 0], y @ weight / weight.sum())
     for j in (0, 2047, 2048, 2099):
-        np.testing.assert_allclose(batch.confint()[j], els.Design({"y": y[j]}, weight=weight).fit(els.mean("y")).confint(), rtol=1e-10)
+        np.testing.assert_allclose(
+            batch.confint()[j], els.Design({"y": y[j]}, weight=weight).fit(els.mean("y")).confint(), rtol=1e-10
+        )
 
 
 def test_faults_that_all_samples_share_are_refused():
     y = np.ones((3, 10))
-    faults = {"shapes are": {"weight": np.ones(9)}, "negative or infinite in 10 rows": {"weight": -np.ones(10)}, "Unknown column": {"strata": "h"}}
+    faults = {
+        "shapes are": {"weight": np.ones(9)},
+        "negative or infinite in 10 rows": {"weight": -np.ones(10)},
+        "Unknown column": {"strata": "h"},
+    }
     for message, options in faults.items():
         with pytest.raises(els.ElsurveyError, match=message):
             els.fit_batch(els.mean("y"), {"y": y}, **options)

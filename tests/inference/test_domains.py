@@ -29,7 +29,10 @@ def test_a_small_domain_of_a_large_survey_visits_few_rows_to_the_same_effect(clu
     generator = np.random.default_rng(0)
     stratum = np.repeat([0, 1, 2, 3], [4, 396, 800, 900])
     table = {"y": generator.exponential(size=2100), "d": np.arange(2100) % 21, "w": generator.uniform(1, 2, 2100)}
-    cluster, first_stage = np.arange(2100) // (2 if clustered_rows else 1) % (15 if clustered_rows else 2100), 0.1 + 0.2 * stratum
+    cluster, first_stage = (
+        np.arange(2100) // (2 if clustered_rows else 1) % (15 if clustered_rows else 2100),
+        0.1 + 0.2 * stratum,
+    )
     design = els.Design(table, weight="w", strata=stratum, cluster=cluster if clustered_rows else None, fpc=first_stage)
     fit, domain = design.fit(els.mean("y"), by="d")[1], table["d"] == 1
     assert fit._parameters.sample.rows < 128
@@ -47,8 +50,16 @@ def test_empty_and_single_cluster_domains_fail_alone(people, clustered, estimand
         fits = clustered(people).fit(estimand, by="d", where=people["d"] != "empty")
         frame = fits.to_frame()
     assert {str(own.message).split(":")[0] for own in caught} == {"Domain 'empty'", "Domain 'single'"}
-    assert [fit.status for fit in fits.values()] == [els.Status.EMPTY_DOMAIN, els.Status.CONVERGED, els.Status.SINGLE_CLUSTER]
-    assert frame[["lower", "upper"]].isna().all(axis=1).groupby("d").all().to_dict() == {"empty": True, "fine": False, "single": True}
+    assert [fit.status for fit in fits.values()] == [
+        els.Status.EMPTY_DOMAIN,
+        els.Status.CONVERGED,
+        els.Status.SINGLE_CLUSTER,
+    ]
+    assert frame[["lower", "upper"]].isna().all(axis=1).groupby("d").all().to_dict() == {
+        "empty": True,
+        "fine": False,
+        "single": True,
+    }
     with pytest.warns(els.ElsurveyWarning, match="domain is empty"):
         assert np.isnan(clustered(people).fit(estimand, where=np.zeros(120, bool)).confint()).all()
 

@@ -19,7 +19,11 @@ def test_shapes(line):
     assert line.deviance(np.tile(line.estimate, (4, 3, 1))).shape == (4, 3)
     assert line.deviance(np.zeros((0, 2))).shape == (0,)
     assert list(line.to_frame()) == ["estimate", "se", "lower", "upper", "df", "n", "status"]
-    for message, request in {"shape": lambda: line.deviance([1, 2, 3]), "level must": lambda: line.confint(95), "NaN": lambda: line.test(np.nan)}.items():
+    for message, request in {
+        "shape": lambda: line.deviance([1, 2, 3]),
+        "level must": lambda: line.confint(95),
+        "NaN": lambda: line.test(np.nan),
+    }.items():
         with pytest.raises(els.ElsurveyError, match=message):
             request()
 
@@ -55,7 +59,11 @@ def test_an_interquartile_range_is_profiled(design, survey):
         return quartiles.deviance(np.column_stack([first, first + width])).min()
 
     slack = 0.02 * (upper - lower)
-    assert max(profile(lower + slack), profile(upper - slack)) < survey.threshold() < min(profile(lower - slack), profile(upper + slack))
+    assert (
+        max(profile(lower + slack), profile(upper - slack))
+        < survey.threshold()
+        < min(profile(lower - slack), profile(upper + slack))
+    )
 
 
 def test_bad_derived_functions_are_explained(line):
@@ -77,7 +85,9 @@ def test_the_profile_finds_a_lower_valley_off_the_ridge():
     x, y = np.array([0.1, 3.9, 0.6, 0.2, 0.3, 9.5, 1.1]), np.array([0.2, 0.1, 0.0, 1.9, 0.1, 4.8, 0.3])
     fit, survey = els.Design({"x": x, "y": y}).fit(els.glm("y ~ x")), oracle.Survey(np.ones(7))
     for end in fit.confint()[1]:
-        least = oracle.least(lambda a, end=end: survey.deviance(np.column_stack([x**0, x]) * (y - a - end * x)[:, None]), 0, 5, 501)
+        least = oracle.least(
+            lambda a, end=end: survey.deviance(np.column_stack([x**0, x]) * (y - a - end * x)[:, None]), 0, 5, 501
+        )
         assert least == pytest.approx(survey.threshold(), rel=1e-6)
 
 

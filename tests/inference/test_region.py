@@ -15,7 +15,10 @@ def test_every_boundary_point_is_on_the_threshold(people, design, survey):
     terms = np.column_stack([np.ones(120), people["x"]])
     for level in region.levels:
         threshold = 2 * 36 / 35 * oracle.stats.f.ppf(level, 2, 35)
-        found = [survey.deviance(terms * (people["y"].to_numpy() - terms @ point)[:, None]) for point in region.boundary(level)]
+        found = [
+            survey.deviance(terms * (people["y"].to_numpy() - terms @ point)[:, None])
+            for point in region.boundary(level)
+        ]
         np.testing.assert_allclose(found, threshold, rtol=0, atol=1e-6)
     assert region.is_bounded() and region.is_star_shaped()
     assert region.area() == pytest.approx(shoelace(region.boundary(rays=3000)), rel=1e-5)

@@ -58,7 +58,9 @@ def test_a_forest_plot_marks_a_domain_without_an_interval(people, clustered):
 
 
 def test_the_coverage_plot(people):
-    result = els.simulate({NAME: people["y"]}, els.sampling.Simple(40), els.mean(NAME), methods=["el", "wald"], replications=200)
+    result = els.simulate(
+        {NAME: people["y"]}, els.sampling.Simple(40), els.mean(NAME), methods=["el", "wald"], replications=200
+    )
     ax = result.plot()
     assert [label.get_text() for label in ax.get_yticklabels()] == ["el", "wald"]
     np.testing.assert_allclose(ax.containers[0].lines[0].get_xdata().astype(float), result.summary()["coverage"])

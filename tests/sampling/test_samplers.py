@@ -53,7 +53,9 @@ def test_inclusion_frequencies_meet_their_targets(population, streams, kind):
 
 def test_chao_once_no_unit_is_capped(streams):
     size = np.linspace(1, 3, 50)
-    assert_frequencies(sampling.Chao("size", 4)._plan(Table({"size": size})).draw(streams)["index"], 4 * size / size.sum())
+    assert_frequencies(
+        sampling.Chao("size", 4)._plan(Table({"size": size})).draw(streams)["index"], 4 * size / size.sum()
+    )
 
 
 def test_sampford_gives_each_sample_its_probability(streams):
@@ -89,7 +91,9 @@ def test_every_units_expected_weight_is_one(population, streams, sampler):
     plan = sampler._plan(Table(population))
     picks = plan.draw(streams)
     totals = np.zeros((DRAWS, 40))
-    np.add.at(totals, (np.arange(DRAWS)[:, None], picks["index"]), plan.sample(picks, small_sample=True, fpc=True).weight)
+    np.add.at(
+        totals, (np.arange(DRAWS)[:, None], picks["index"]), plan.sample(picks, small_sample=True, fpc=True).weight
+    )
     assert (np.abs(totals.mean(axis=0) - 1) <= stats.norm.isf(0.0005 / 40) * stats.sem(totals) + 1e-12).all()
 
 

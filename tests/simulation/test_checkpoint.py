@@ -91,7 +91,11 @@ def test_a_damaged_chunk_is_recomputed_with_a_warning(study, tmp_path, computed)
 def test_a_damaged_or_newer_manifest_is_refused(study, tmp_path):
     study(checkpoint=tmp_path)
     manifest = tmp_path / "study.json"
-    for text, message in ((json.dumps(json.loads(manifest.read_text()) | {"version": 2}), "Upgrade"), ("{", "damaged"), ("[]", "damaged")):
+    for text, message in (
+        (json.dumps(json.loads(manifest.read_text()) | {"version": 2}), "Upgrade"),
+        ("{", "damaged"),
+        ("[]", "damaged"),
+    ):
         manifest.write_text(text)
         before = contents(tmp_path)
         with pytest.raises(els.ElsurveyError, match=message):
@@ -102,8 +106,21 @@ def test_a_damaged_or_newer_manifest_is_refused(study, tmp_path):
 def stored_studies():
     """One study for each sampler, on a population that needs no random numbers. Changing these breaks users' runs."""
     k, sampling = np.arange(200), els.sampling
-    population = {"y": (k * 37 % 101) / 4, "size": 1 + k * 13 % 7, "region": np.array(["n", "s"])[k % 2], "block": k // 8}
-    kinds = (sampling.Chao, sampling.ConditionalPoisson, sampling.Sampford, sampling.Pareto, sampling.Systematic, sampling.WithReplacement, sampling.RHC)
+    population = {
+        "y": (k * 37 % 101) / 4,
+        "size": 1 + k * 13 % 7,
+        "region": np.array(["n", "s"])[k % 2],
+        "block": k // 8,
+    }
+    kinds = (
+        sampling.Chao,
+        sampling.ConditionalPoisson,
+        sampling.Sampford,
+        sampling.Pareto,
+        sampling.Systematic,
+        sampling.WithReplacement,
+        sampling.RHC,
+    )
     samplers = [sampling.Simple({"n": 9, "s": 12}, strata="region"), sampling.TwoStage(sampling.Simple(9), "block", 3)]
     for sampler in samplers + [kind("size", 20) for kind in kinds]:
         arguments = {"population": population, "sampler": sampler, "estimand": els.mean("y"), "seed": 1}

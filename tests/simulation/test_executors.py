@@ -23,14 +23,18 @@ def count_compilations():
         if not hasattr(dask_worker, "compiled"):
             dask_worker.compiled = []
             jax.monitoring.register_event_duration_secs_listener(
-                lambda event, _, **details: event.endswith("backend_compile_duration") and dask_worker.compiled.append(details["fun_name"])
+                lambda event, _, **details: (
+                    event.endswith("backend_compile_duration") and dask_worker.compiled.append(details["fun_name"])
+                )
             )
         return dask_worker.compiled
 
     return count
 
 
-def test_a_cluster_gives_the_same_replicates_with_one_copy_one_compilation_and_few_in_flight(client, study, monkeypatch):
+def test_a_cluster_gives_the_same_replicates_with_one_copy_one_compilation_and_few_in_flight(
+    client, study, monkeypatch
+):
     client.run(count_compilations())
     with cluster_client(workers=None, scheduler=client.scheduler.address) as joined:
         submit, payloads, in_flight = joined.submit, [], []

@@ -11,13 +11,20 @@ from elsurvey import sampling
     [
         (sampling.Pareto("size", 60), els.mean("y"), False, ["el", "wald", "pseudo-el2"]),
         (sampling.RHC("size", 30, strata="stratum"), els.total("y"), True, ["el", "wald"]),
-        (sampling.TwoStage(sampling.Sampford(None, 15), "cluster", 4, strata="stratum"), els.quantile("y"), False, ["el", "woodruff"]),
+        (
+            sampling.TwoStage(sampling.Sampford(None, 15), "cluster", 4, strata="stratum"),
+            els.quantile("y"),
+            False,
+            ["el", "woodruff"],
+        ),
     ],
     ids=["mean", "calibrated", "two-stage"],
 )
 def test_replicates_equal_single_fits(population, study, sampler, estimand, calibrated, methods):
     margins = {"totals": {"x": population["x"].sum()}}
-    frame = study(sampler=sampler, estimand=estimand, methods=methods, calibrate=["x"] if calibrated else None).replicates()
+    frame = study(
+        sampler=sampler, estimand=estimand, methods=methods, calibrate=["x"] if calibrated else None
+    ).replicates()
     for j in (0, 77, 199):
         design = sampler.draw(population, seed=5, replicate=j)
         fit = (design.calibrate(**margins) if calibrated else design).fit(estimand)
@@ -29,13 +36,17 @@ def test_a_drawn_sample_is_the_design_that_a_user_would_declare(population, stud
     probability = sampling.inclusion_probabilities(population["size"], 60)
     rows = sampling.Pareto("size", 60).draw(population, seed=5, replicate=3).data
     fit = els.Design(rows, prob=probability[rows.index], fpc=probability[rows.index]).fit(els.mean("y"))
-    np.testing.assert_allclose(study().replicates().query("replicate == 3 and method == 'el'")[["lower", "upper"]], fit.confint(), rtol=1e-10)
+    np.testing.assert_allclose(
+        study().replicates().query("replicate == 3 and method == 'el'")[["lower", "upper"]], fit.confint(), rtol=1e-10
+    )
 
 
 def test_a_replicate_depends_on_the_seed_and_its_number_alone(study):
     options = {"methods": ["el", "bootstrap"], "resamples": 50}
     whole = study(**options).replicates()
-    pd.testing.assert_frame_equal(study(**options, chunk_size=37, replications=150).replicates(), whole[:300], rtol=1e-10)
+    pd.testing.assert_frame_equal(
+        study(**options, chunk_size=37, replications=150).replicates(), whole[:300], rtol=1e-10
+    )
     assert not np.isin(study(seed=6).replicates()["estimate"], whole["estimate"]).any()
 
 

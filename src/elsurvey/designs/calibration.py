@@ -164,15 +164,19 @@ def _solve(sample: Sample, constraints: _Constraints, variables: Auxiliaries, ta
 
 
 def _explain(sample: Sample, constraints: _Constraints) -> str:
-    """Bisect for the first margin that cannot be met together with those before it."""
+    """Bisect for the first margin that cannot be met with those before it, taking the least far-fetched first."""
     weight, (sparse, dense) = (
         pad(sample.weight, sample.padded_rows),
         (constraints.variables.indicators, constraints.variables.dense),
     )
+    lengths = np.diagonal(gram(constraints.variables, weight**2)[0])
+    order = np.argsort(
+        divide((constraints.variables.sums(weight) - constraints.target)[0] ** 2, lengths), kind="stable"
+    )
     feasible, infeasible = 0, len(constraints.labels)
     while infeasible - feasible > 1:
         count = (feasible + infeasible) // 2
-        kept = np.arange(len(constraints.labels)) < count
+        kept = np.argsort(order) < count
         variables = Auxiliaries(
             None if sparse is None else Indicators(sparse.index, sparse.value * kept[sparse.index], sparse.width),
             None if dense is None else dense * kept[constraints.variables.split :, None],
@@ -181,7 +185,7 @@ def _explain(sample: Sample, constraints: _Constraints) -> str:
         _, met = _solve(sample, part, *_whitened(variables, part.target, weight))
         feasible, infeasible = (count, infeasible) if met[0] else (feasible, count)
     message = (
-        f"No positive weights meet the margin '{constraints.labels[feasible]}': it lies outside what the sample can "
+        f"No positive weights meet the margin '{constraints.labels[order[feasible]]}': it lies outside what the sample can "
         f"reach{', or contradicts the other margins' if feasible else ''}. Check its value and units, or drop it."
     )
     if sample.unit is None:

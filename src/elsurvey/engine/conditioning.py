@@ -8,6 +8,8 @@ from elsurvey.engine.arrays import Array, divide
 
 # A column whose residual on the earlier ones is below this share of its length is a combination of them.
 _COLLINEAR = 1e-10
+# An eigenvalue of a correlation matrix that is rounding error.
+_SINGULAR = 1e-11
 
 
 class Whitening(NamedTuple):
@@ -73,18 +75,22 @@ def pseudo_inverse(covariance: Array) -> Array:
         return divide(1, covariance)
     matrix, spread = correlation(covariance)
     inverse = divide(1, spread)
-    return np.linalg.pinv(matrix, rtol=1e-11, hermitian=True) * inverse[..., :, None] * inverse[..., None, :]
+    return np.linalg.pinv(matrix, rtol=_SINGULAR, hermitian=True) * inverse[..., :, None] * inverse[..., None, :]
 
 
 def rank(covariance: Array) -> Array:
-    return np.linalg.matrix_rank(correlation(covariance)[0], rtol=1e-11, hermitian=True)
+    return np.linalg.matrix_rank(correlation(covariance)[0], rtol=_SINGULAR, hermitian=True)
 
 
-def square_root(covariance: Array, floor: float = 0.0) -> Array:
+def square_root(covariance: Array, floor: Array = 0.0) -> Array:
     """L with L L' the covariance, after raising the correlation matrix's eigenvalues to `floor`."""
     matrix, spread = correlation(covariance)
     values, vectors = np.linalg.eigh(matrix)
-    return spread[..., :, None] * (vectors * np.sqrt(np.maximum(values, floor))[..., None, :]) @ vectors.mT
+    return (
+        spread[..., :, None]
+        * (vectors * np.sqrt(np.maximum(values * (values > _SINGULAR), floor))[..., None, :])
+        @ vectors.mT
+    )
 
 
 def without_noise(column: Array, source: Array) -> Array:

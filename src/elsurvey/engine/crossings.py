@@ -55,7 +55,9 @@ def find_crossings(
         outer[rays] = high = np.where(inside, np.where(was_outer, np.inf, outer[rays]), at)
         outer_miss[rays] = high_miss = np.where(inside, outer_miss[rays], miss)
         stale[rays] = inside & np.isfinite(high) & warm_started
-        narrow = np.isfinite(high) & (high - low <= tolerance * np.maximum(high, guess[rays]))
+        # A failed solve ends in no answer, so it is not worth locating closely.
+        width = np.where(np.isnan(high_miss), 1e-2, tolerance) * np.maximum(high, guess[rays])
+        narrow = np.isfinite(high) & (high - low <= width)
 
         outcomes = [
             (np.abs(miss) <= _ON_THRESHOLD * root[rays], at, Status.CONVERGED),

@@ -18,7 +18,8 @@ _NEAR = 0.5  # standard deviations
 def _solve_run(model: Model, points: Array, count: Array) -> tuple[Array, Array]:
     def solve(j: Array, carried: tuple) -> tuple:
         multiplier, deviance, status = carried
-        solution = solve_dual(model.dual(points[j]), admissible=model.equations.in_range(points[j]), start=multiplier)
+        theta = model.locate(points[j])
+        solution = solve_dual(model.dual(theta), admissible=model.equations.in_range(theta), start=multiplier)
         here = jnp.arange(len(points)) == j
         own = jnp.where(solution.full_rank | (j == 0), solution.status, Status.NOT_CONVERGED.value)
         return solution.multiplier, jnp.where(here, solution.deviance, deviance), jnp.where(here, own, status)

@@ -94,9 +94,9 @@ def solve_dual(
         status = jnp.where(unbounded, Status.OUTSIDE_HULL.value, converged)
         moved = _State(trial, step, jnp.abs(decrement), 1.0, solved.independent, status, state.passes + 1)
 
-        shrink = jnp.where(-negative > 2 * units_total, units_total / -negative, 0.5)
-        # Columns that are not finite mean that g is not defined at this θ.
-        undefined = jnp.where(first & ~jnp.isfinite(tilted + local.linear), Status.OUTSIDE_HULL.value, state.status)
+        shrink = jnp.clip(jnp.sqrt(state.length), 0.01, 0.5)
+        # A first point fails if g is not defined at this θ, or if `start` is no use, which its giver must check.
+        undefined = jnp.where(first, Status.OUTSIDE_HULL.value, state.status)
         stayed = state._replace(length=state.length * shrink, status=undefined, passes=state.passes + 1)
         return choose(accepted, moved, stayed)
 

@@ -1,14 +1,11 @@
 """Estimating functions as the engine sees them: one value for each component and row, at a given θ."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from elsurvey.engine.arrays import Array, pytree, static
-from elsurvey.engine.minimise import least_squares
+from elsurvey.engine.arrays import Array, pytree
 from elsurvey.engine.numerics import combine
 
 
@@ -113,58 +110,3 @@ class Preconditioned(Equations):
 
     def in_range(self, theta: Array) -> Array:
         return self.inner.in_range(self.origin + self.basis @ theta)
-
-
-@pytree
-class Reparametrised(Equations):
-    """Equations whose leading coordinates are the change in a smooth function of the old ones, in units of `spread`."""
-
-    inner: Equations
-    centre: Array
-    along: Array  # (p, q): moves the function, to first order by one unit
-    across: Array  # (p, p − q)
-    origin: Array  # the function's argument is origin + report @ (old coordinates)
-    report: Array
-    spread: Array
-    function: Callable[[Array], Array] = static()
-
-    def _old_coordinates(self, theta: Array) -> Array:
-        count = len(self.spread)
-
-        def locate(shift: Array, new: Array) -> Array:
-            return self.centre + self.along @ shift + self.across @ new[count:]
-
-        def miss(shift: Array, new: Array) -> Array:
-            value, start = (self.function(self.origin + self.report @ at) for at in (locate(shift, new), self.centre))
-            return (value - start) / self.spread - new[:count]
-
-        fixed = lax.stop_gradient(theta)
-        shift = least_squares(lambda shift: miss(shift, fixed), jnp.zeros(count)).point
-        # Two Newton steps from the solution carry its exact first and second derivatives.
-        for _ in range(2):
-            shift = shift - jnp.linalg.solve(jax.jacfwd(miss)(shift, theta), miss(shift, theta))
-        reached = jnp.abs(miss(shift, theta)).max() <= 1e-8 * (1 + jnp.abs(theta).max())
-        return jnp.where(reached, locate(shift, theta), jnp.nan)
-
-    def rows(self, theta: Array) -> Array:
-        return self.inner.rows(self._old_coordinates(theta))
-
-    def constant(self, theta: Array) -> Array:
-        return self.inner.constant(self._old_coordinates(theta))
-
-    def in_range(self, theta: Array) -> Array:
-        return self.inner.in_range(self._old_coordinates(theta))
-
-    def tilt_slopes(self, theta: Array, beta: Array) -> Array:
-        change = jax.jacfwd(self._old_coordinates)(theta)
-        return change.T @ self.inner.tilt_slopes(self._old_coordinates(theta), beta)
-
-    def derivatives(self, theta: Array, beta: Array, weights: Array) -> Derivatives:
-        def change_twice(point: Array) -> tuple[Array, Array]:
-            change = jax.jacfwd(self._old_coordinates)(point)
-            return change, change
-
-        bend, change = jax.jacfwd(change_twice, has_aux=True)(theta)
-        old = self.inner.derivatives(self._old_coordinates(theta), beta, weights)
-        curvature = change.T @ old.curvature @ change + jnp.tensordot(beta @ old.jacobian, bend, axes=1)
-        return Derivatives(old.jacobian @ change, curvature)

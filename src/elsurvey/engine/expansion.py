@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from elsurvey.engine.arrays import Array
-from elsurvey.engine.columns import Moments, Multiplier, moments, tilt
+from elsurvey.engine.columns import Multiplier, moments, tilt
 from elsurvey.engine.dual import disagrees
 from elsurvey.engine.equations import Affine
 from elsurvey.engine.model import Model
@@ -13,7 +13,7 @@ from elsurvey.engine.numerics import combine, eliminate
 
 # A dependent column, as when there are more coefficients than clusters, confines θ to where its d agrees. A small
 # pivot turns that into a stiff penalty. It enters the Hessian alone, so the solution is unchanged.
-_RIDGE = 1e-8
+_RIDGE = 1e-5
 
 
 class Expansion(NamedTuple):
@@ -24,16 +24,28 @@ class Expansion(NamedTuple):
     hessian: Array
     information: Array  # the part of the Hessian that is always positive semi-definite
     decrement: Array  # the squared Newton decrement of η; infinite if no η can solve the dual
-    steps: Array  # (1 + p, k): Newton's step for η at δ = 0, then its derivative in δ
-    local: Moments
+    rank: Array  # of the data columns
+    stiffness: Array  # δ' stiffness δ is the squared change in the tilts η'u
+    steps: Multiplier  # along the first axis: Newton's step for η at δ = 0, then its derivative in δ
 
     def multiplier_step(self, change: Array) -> Multiplier:
-        data = self.steps[0] + combine(change, self.steps[1:])
-        size = self.local.size_step - combine(jnp.concatenate([data, change]), self.local.size_response)
-        return Multiplier(size, data)
+        return Multiplier(*(steps[0] + combine(change, steps[1:]) for steps in self.steps))
 
 
 def expand(model: Model, theta: Array, multiplier: Multiplier) -> Expansion:
+    """`theta` has been through `model.locate`. The expansion is in the chart's coordinates, if there is one."""
+    own = _expand(model, theta, multiplier)
+    if model.chart is None:
+        return own
+    change = model.chart.jacobian(theta)
+    gradient = own.gradient @ change
+    hessian = own.hessian - model.chart.bend(theta, gradient)
+    hessian, information, stiffness = (change.T @ form @ change for form in (hessian, own.information, own.stiffness))
+    steps = Multiplier(*(jnp.concatenate([steps[:1], change.T @ steps[1:]]) for steps in own.steps))
+    return Expansion(own.deviance, gradient, hessian, information, own.decrement, own.rank, stiffness, steps)
+
+
+def _expand(model: Model, theta: Array, multiplier: Multiplier) -> Expansion:
     dual, equations, split = model.dual(theta), model.equations, model.margins.width
     beta, count = multiplier.data[split:], len(dual.target)
     slopes = model.reduce(equations.tilt_slopes(theta, beta))
@@ -48,14 +60,22 @@ def expand(model: Model, theta: Array, multiplier: Multiplier) -> Expansion:
     coupling = jnp.pad(jacobian, ((split, 0), (0, 0))) - local.curvature[:count, count:]
     rhs = jnp.concatenate([local.gradient[:count, None], coupling], axis=1)
     solved = eliminate(local.curvature[:count, :count], rhs, local.scale[:count], _RIDGE)
-    products = rhs.T @ solved.solution if count > 2 else combine(rhs[:, :, None], solved.solution[:, None, :])
+    products = _outer_sum(rhs, solved.solution)
     decrement = local.size_decrement + products[0, 0]
+    size_steps = jnp.concatenate([local.size_step[None], -local.size_response[count:]])
+    size_steps = size_steps - _outer_sum(solved.solution, local.size_response[:count])
     return Expansion(
         deviance=2 * (local.linear + local.totals[0]) + decrement,
         gradient=2 * (combine(beta, jacobian) + local.gradient[count:] + products[0, 1:]),
         hessian=2 * (bend - local.curvature[count:, count:] + products[1:, 1:]),
         information=2 * products[1:, 1:],
         decrement=jnp.where(disagrees(solved.leftover[:, 0], local.scale[:count]), jnp.inf, decrement),
-        steps=solved.solution.T,
-        local=local,
+        rank=solved.independent.sum(),
+        stiffness=2 * products[1:, 1:] + local.curvature[count:, count:],
+        steps=Multiplier(size_steps, solved.solution.T),
     )
+
+
+def _outer_sum(left: Array, right: Array) -> Array:
+    """left' right, spelt out when it has few terms."""
+    return left.T @ right if len(left) > 2 else combine(left[:, :, None], right[:, None, :])

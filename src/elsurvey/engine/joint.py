@@ -5,6 +5,7 @@ The method is not globally convergent. A lane that fails says so, and goes to th
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -17,7 +18,7 @@ from elsurvey.engine.numerics import combine, diagonal, eliminate, inner
 
 # On the squared length of the last step, which is still taken: the error in r is its 3/2 power.
 _TOLERANCE = 1e-7
-_MAX_PASSES = 24
+_MAX_PASSES = 30
 
 
 class JointSolution(NamedTuple):
@@ -38,7 +39,9 @@ class _State(NamedTuple):
     step: _Point
     length: Array
     deviance: Array
+    rank: Array
     converged: Array
+    stage: Array
     passes: Array
 
 
@@ -47,54 +50,73 @@ def _quadratic_form(matrix: Array, vector: Array) -> Array:
 
 
 def _solve_expansion(
-    local: Expansion, direction: Array, nuisance: Array | None, threshold: Array
+    local: Expansion, direction: Array, nuisance: Array | None, threshold: Array, remaining: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """The change in θ and in distance, the deviance there, whether the step is usable, and whether it crosses."""
-    change, usable = jnp.zeros_like(direction), jnp.isfinite(local.decrement + local.deviance)
+    """The change in θ and in distance, the deviance there, whether the step is usable, and whether it may be the last."""
+    change, hessian, convex = jnp.zeros_like(direction), local.hessian, True
     if nuisance is not None:
-        reduced = nuisance.T @ local.hessian @ nuisance
-        rhs = nuisance.T @ jnp.stack([local.gradient, local.hessian @ direction], axis=1)
-        solved = eliminate(reduced, rhs, jnp.abs(diagonal(reduced)))
-        usable &= jnp.all(solved.independent | jnp.all(nuisance == 0, axis=0))
-        change, turn = -(nuisance @ solved.solution).T
+
+        def minimise(matrix: Array) -> tuple[Array, Array]:
+            reduced = nuisance.T @ matrix @ nuisance
+            rhs = nuisance.T @ jnp.stack([local.gradient, matrix @ direction], axis=1)
+            solved = eliminate(reduced, rhs, jnp.abs(diagonal(reduced)))
+            return -(nuisance @ solved.solution).T, jnp.all(solved.independent | jnp.all(nuisance == 0, axis=0))
+
+        # Where r is not convex in the nuisance, take the Gauss-Newton step, but do not stop there.
+        (exact, safe), (convex, _) = jax.vmap(minimise)(jnp.stack([local.hessian, local.information]))
+        (change, turn), hessian = choose(convex, (exact, local.hessian), (safe, local.information))
         direction = direction + turn
     lowest = local.deviance + 0.5 * inner(local.gradient, change)
     slope, gap = inner(local.gradient, direction), threshold - lowest
-    discriminant = slope**2 + 2 * gap * _quadratic_form(local.hessian, direction)
+    discriminant = slope**2 + 2 * gap * _quadratic_form(hessian, direction)
     rise = slope + jnp.sqrt(jnp.maximum(discriminant, 0))
     profiling = threshold < 0
-    distance = jnp.where(profiling, 0, 2 * gap / rise)
-    usable &= profiling | (rise > 0)
+    distance = jnp.where(profiling, remaining, 2 * gap / rise)
+    usable = jnp.isfinite(lowest) & (profiling | (rise > 0))
     deviance = jnp.where(profiling, lowest, threshold)
-    return change + distance * direction, distance, deviance, usable, profiling | (discriminant > 0)
+    return change + distance * direction, distance, deviance, usable, convex & (profiling | (discriminant > 0))
 
 
 def joint_newton(
-    model: Model, start: Array, direction: Array, nuisance: Array | None, threshold: Array
+    model: Model, start: Array, direction: Array, nuisance: Array | None, threshold: Array, stages: Array
 ) -> JointSolution:
     """Move from `start` along `direction` to where r, minimised over the columns of `nuisance`, rises to `threshold`.
 
-    With a negative threshold, only minimise. From the estimate, the first step lands on the Wald point.
+    With a negative threshold, move by `direction` itself and minimise there. From the estimate, the first step lands
+    on the Wald point. More than one of `stages` approach the goal gradually, which is slower and surer.
     """
+    most = _MAX_PASSES + 4 * (stages - 1)
 
     def try_point(state: _State) -> _State:
         trial = advance(state.point, state.step, state.length)
-        local = expand(model, trial.theta, trial.multiplier)
-        change, distance, deviance, usable, crosses = _solve_expansion(local, direction, nuisance, threshold)
-        count = len(trial.multiplier.data)
-        size = local.decrement + _quadratic_form(local.information + local.local.curvature[count:, count:], change)
+        local = expand(model, model.locate(trial.theta), trial.multiplier)
+        part = jnp.minimum((state.stage + 1) / stages, 1)
+        goal = threshold * part**2, part - trial.distance
+        change, distance, deviance, usable, final = _solve_expansion(local, direction, nuisance, *goal)
+        size = local.decrement + _quadratic_form(local.stiffness, change)
         step = _Point(change, distance, local.multiplier_step(change))
-        moved = _State(trial, step, 1.0, deviance, crosses & (size < _TOLERANCE), state.passes + 1)
-        hopeless = jnp.where(state.passes == 0, _MAX_PASSES, state.passes + 1)
+        # A column that turns dependent on the way is a sign of the hull, where a small step proves nothing.
+        converged = final & (part == 1) & (size < _TOLERANCE) & (local.rank >= state.rank)
+        moved = _State(
+            trial,
+            step,
+            1.0,
+            deviance,
+            jnp.maximum(state.rank, local.rank),
+            converged,
+            state.stage + 1,
+            state.passes + 1,
+        )
+        hopeless = jnp.where(state.passes == 0, most, state.passes + 1)
         return choose(usable & jnp.isfinite(size), moved, state._replace(length=state.length / 2, passes=hopeless))
 
-    nought, zero = jnp.zeros(()), zero_multiplier(model.dual(start))
+    nought, none, zero = jnp.zeros(()), jnp.zeros((), int), zero_multiplier(model.dual(start))
     still = _Point(jnp.zeros_like(start), nought, zero)
     last = lax.while_loop(
-        lambda state: ~state.converged & (state.passes < _MAX_PASSES),
+        lambda state: ~state.converged & (state.passes < most),
         try_point,
-        _State(still._replace(theta=start), still, jnp.ones(()), nought, jnp.zeros((), bool), jnp.zeros((), int)),
+        _State(still._replace(theta=start), still, jnp.ones(()), nought, none, jnp.zeros((), bool), none, none),
     )
     end = advance(last.point, last.step, 1.0)
-    converged = last.converged & (end.distance >= 0) & model.equations.in_range(end.theta)
+    converged = last.converged & (end.distance >= 0) & model.equations.in_range(model.locate(end.theta))
     return JointSolution(end.theta, end.distance, jnp.maximum(last.deviance, 0), converged)

@@ -72,15 +72,43 @@ def newton(local: Callable[[Array], tuple[Array, Array, Array]], start: Array, t
     return Minimum(jnp.where(settled(last), last.point + last.step, last.point), last.value, status)
 
 
+class _Marquardt(NamedTuple):
+    point: Array
+    value: Array
+    gradient: Array
+    normal: Array
+    scale: Array
+    damping: Array
+    done: Array
+    trials: Array
+
+
 def least_squares(residuals: Callable[[Array], Array], start: Array) -> Minimum:
-    """Gauss-Newton on residuals that the caller has scaled to have no units."""
+    """Levenberg-Marquardt on residuals that the caller has scaled to have no units. It starts undamped."""
 
-    def local(point: Array) -> tuple[Array, Array, Array]:
-        values, jacobian = residuals(point), jax.jacfwd(residuals)(point)
-        gradient = 2 * values @ jacobian
-        return values @ values, gradient, descent_step(gradient, 2 * jacobian.T @ jacobian)[0]
+    def try_point(state: _Marquardt) -> _Marquardt:
+        step, _ = descent_step(state.gradient, state.normal + state.damping * jnp.diag(state.scale))
+        trial, predicted = state.point + step, -state.gradient @ step
+        jacobian, values = jax.jacfwd(lambda point: (residuals(point),) * 2, has_aux=True)(trial)
+        value, normal = values @ values, jacobian.T @ jacobian
+        # Within rounding of the minimum the value cannot show a gain, and the step is taken on trust.
+        done = (state.trials > 0) & (state.damping < 1e-9) & (predicted <= 1e-15 * state.value + 1e-20)
+        accepted = jnp.isfinite(value + normal.sum()) & (done | (value <= state.value * (1 + 1e-15)))
+        scale = jnp.maximum(state.scale, diagonal(normal))
+        moved = _Marquardt(trial, value, values @ jacobian, normal, scale, state.damping / 10, done, state.trials + 1)
+        stayed = state._replace(damping=jnp.maximum(10 * state.damping, 1e-4), done=done, trials=moved.trials)
+        return choose(accepted, moved, stayed)
 
-    return newton(local, start, 1e-15)
+    nought, zero, infinity = jnp.zeros(()), jnp.zeros_like(start), jnp.full((), jnp.inf)
+    last = lax.while_loop(
+        lambda state: ~state.done & (state.trials < _MAX_TRIALS) & (state.damping < 1e12),
+        try_point,
+        _Marquardt(start, infinity, zero, jnp.outer(zero, zero), zero, nought, jnp.zeros((), bool), jnp.zeros((), int)),
+    )
+    failure = jnp.where(jnp.isfinite(last.value), Status.NOT_CONVERGED.value, Status.OUTSIDE_HULL.value)
+    return Minimum(
+        last.point, last.value, jnp.where(last.done & jnp.isfinite(last.value), Status.CONVERGED.value, failure)
+    )
 
 
 def lbfgs(objective: Callable[[Array], Array], start: Array, steps: int = 200) -> Array:

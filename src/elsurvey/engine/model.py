@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine.arrays import Array, divide, group_sum, group_take, pytree, static
+from elsurvey.engine.chart import Chart
 from elsurvey.engine.columns import Dual, Indicators, Units, moments, zero_multiplier
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.numerics import eliminate
@@ -106,6 +107,10 @@ class Model:
     margins: Auxiliaries  # the columns q f / a
     reduction: Reduction | None  # None when the equations give unit columns, and all of Ĝ as their constant
     equations: Equations
+    chart: Chart | None = None  # if given, θ is in its coordinates, and `locate` gives those of the equations
+
+    def locate(self, theta: Array) -> Array:
+        return theta if self.chart is None else self.chart.locate(theta)
 
     def reduce(self, rows: Array) -> Array:
         return rows if self.reduction is None else jax.vmap(self.reduction.__call__)(rows)
@@ -134,18 +139,21 @@ class Linearisation(NamedTuple):
 
 def linearise(model: Model, theta: Array) -> Linearisation:
     """The terms of r ≈ Ĝ' V⁻¹ Ĝ."""
+    theta = model.locate(theta)
     dual, split = model.dual(theta), model.margins.width
     local = moments(dual, zero_multiplier(dual))
     variance, cross = local.curvature[split:, split:], local.curvature[:split, split:]
     fit, _, independent = eliminate(local.curvature[:split, :split], cross, local.scale[:split])
     weights = model.row_weights(jnp.zeros_like(model.units.share))
     jacobian = model.equations.derivatives(theta, jnp.zeros(len(variance)), weights).jacobian
+    if model.chart is not None:
+        jacobian = jacobian @ model.chart.jacobian(theta)
     return Linearisation(variance - cross.T @ fit, local.scale[split:], jacobian, fit, independent.sum())
 
 
 def residual_columns(model: Model, theta: Array) -> Array:
     """The last columns of u, less their fit on the margins."""
-    columns = model.dual(theta).blocks[-1]
+    columns = model.dual(model.locate(theta)).blocks[-1]
     if not model.margins.width:
         return columns
     return columns - jax.vmap(model.margins.dot)(linearise(model, theta).margin_fit.T)

@@ -1,6 +1,7 @@
 """The safeguarded profile: r is minimised over nuisance directions, with a full dual solve at each trial."""
 
 import jax.numpy as jnp
+from jax import lax
 
 from elsurvey.engine.arrays import Array
 from elsurvey.engine.dual import differentiable_solve, solve_dual
@@ -13,6 +14,7 @@ def newton_profile(model: Model, start: Array, nuisance: Array) -> Minimum:
     """Newton with implicit derivatives, or Gauss-Newton where r is not convex."""
 
     def local(theta: Array) -> tuple[Array, Array, Array]:
+        theta = model.locate(theta)
         solution = solve_dual(model.dual(theta), admissible=model.equations.in_range(theta))
         expansion = expand(model, theta, solution.multiplier)
         gradient = expansion.gradient @ nuisance
@@ -28,6 +30,10 @@ def lbfgs_profile(model: Model, start: Array, nuisance: Array) -> Array:
 
     def objective(shift: Array) -> Array:
         theta = start + nuisance @ shift
+        if model.chart is not None:
+            # `locate` has no derivative, so the first one is put back.
+            old = model.locate(theta)
+            theta = old + model.chart.jacobian(old) @ (theta - lax.stop_gradient(theta))
         return differentiable_solve(model.dual(theta), model.equations.in_range(theta)).deviance
 
     return start + nuisance @ lbfgs(objective, jnp.zeros(nuisance.shape[1]))

@@ -47,6 +47,7 @@ class Problem:
     jacobian: Array | None = None  # of Ĝ in the rough coordinates
     quantiles: tuple[tuple[Knots, float], ...] = ()  # if given, each parameter's knots and order, in place of `report`
     density: Callable[[], Array] | None = None  # at each quantile
+    flat: bool = False  # whether dependent equations bind the parameters linearly, as shares that sum to one
     reason: str = ""  # why the first sample failed, if that is a fault in the request
 
 

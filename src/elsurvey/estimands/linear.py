@@ -111,6 +111,7 @@ class LinearRecipe(Recipe):
             magnitude=np.maximum(smallest**2, largest**2) * squares(weight),
             equations=lambda: _Equations(base(), x, estimate, guard),
             linear=Linear(base, None if x is None else lambda j: -x * (np.arange(count) == j)[:, None], guard),
+            flat=True,
             limits=self.factor * np.stack([lower, upper], axis=-1),
         )
 

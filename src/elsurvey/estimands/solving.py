@@ -30,7 +30,7 @@ def _misfit(data: Weighted, theta: Array) -> Array:
     return data[0].misfit(theta, data[1])
 
 
-def _gauss_newton(data: Weighted, start: Array) -> Minimum:
+def _marquardt(data: Weighted, start: Array) -> Minimum:
     return least_squares(lambda theta: _misfit(data, theta), start)
 
 
@@ -39,11 +39,11 @@ def _lbfgs(data: Weighted, start: Array) -> Array:
 
 
 def descend(equations: Equations, weight: Array, start: Array) -> Minimum:
-    """Minimise the equations' squared misfit by Gauss-Newton, with L-BFGS to move on from where that stalls."""
+    """Minimise the equations' squared misfit by Levenberg-Marquardt, with L-BFGS to move on from where that stalls."""
     batch = Batch((equations, weight), weight.shape[-1] * start.shape[1] ** 2)
-    found = batch.run(_gauss_newton, np.arange(len(start)), start)
+    found = batch.run(_marquardt, np.arange(len(start)), start)
     if len(stalled := np.flatnonzero(found.status == Status.NOT_CONVERGED)):
-        retry = batch.run(_gauss_newton, stalled, batch.run(_lbfgs, stalled, found.point[stalled]))
+        retry = batch.run(_marquardt, stalled, batch.run(_lbfgs, stalled, found.point[stalled]))
         for field, better in zip(found, retry):
             field[stalled] = better
     return found
@@ -103,7 +103,6 @@ def solve_smooth(equations: Equations, weight: Array, start: Array, components: 
 def solve_rough(equations: Equations, weight: Array, start: Array, components: int) -> Solved:
     """Newton on secants about two standard errors wide, which smooth the jumps out, then a direct search."""
     count, size = start.shape
-    samples, lengths = np.arange(count), 2.0 ** np.arange(2, -9, -1)
     current = _unconditioned(equations, start, components)
     steps = 0.01 * np.where(start == 0, 1, np.abs(start))[:, None, :] * np.eye(size)
     done = np.zeros(count, bool)
@@ -113,14 +112,12 @@ def solve_rough(equations: Equations, weight: Array, start: Array, components: i
         steps, secant = _fit_steps(totals, steps, frozen=done)
         inverse = np.linalg.pinv(secant, rtol=1e-3)
         newton = -(steps @ inverse @ total[..., None])[..., 0]
-        trials = lengths[:, None] * newton[:, None, :]
-        misfits = np.nan_to_num(squares(totals(np.repeat(samples, len(lengths)), trials.reshape(-1, size))), nan=np.inf)
-        misfits = misfits.reshape(count, -1)
-        gain = squares(total) - misfits.min(axis=1)
+        best, misfit = _line_search(totals, newton, total)
+        gain = squares(total) - misfit
         done |= (gain < 1e-3) & (turn > 2)
         if done.all():
             break
-        current = _moved(solved.equations, trials[samples, misfits.argmin(axis=1)] * ((gain > 0) & ~done)[:, None])
+        current = _moved(solved.equations, best * ((gain > 0) & ~done)[:, None])
         # Steps along which Ĝ moves in orthogonal directions see through correlated parameters.
         _, values, directions = np.linalg.svd(secant, full_matrices=False)
         turned = steps @ (directions.mT * (2 / np.clip(values, 0.1, 20))[:, None, :]) @ directions
@@ -133,6 +130,25 @@ def solve_rough(equations: Equations, weight: Array, start: Array, components: i
     left = squares((secant @ np.linalg.pinv(secant) @ total[..., None])[..., 0] if components > size else total)
     status = np.where(left <= 0.5 * size, solved.status, Status.NOT_CONVERGED)
     return solved._replace(status=status, jacobian=secant @ np.linalg.pinv(steps, rtol=0))
+
+
+def _line_search(totals: Callable[[Array, Array], Array], step: Array, total: Array) -> tuple[Array, Array]:
+    """The best point along each step, and its misfit. Ĝ is flat far from the data, so its change of sign is followed."""
+    samples, fractions = np.arange(len(step)), np.linspace(0, 1, 13)
+    low, high = np.zeros(len(step)), np.full(len(step), 3.0)
+    best, least = np.zeros_like(step), squares(total)
+    for _ in range(6):
+        lengths = low[:, None] + (high - low)[:, None] * fractions
+        points = lengths[..., None] * step[:, None, :]
+        found = totals(np.repeat(samples, len(fractions)), points.reshape(-1, step.shape[1])).reshape(
+            *lengths.shape, -1
+        )
+        misfits = np.nan_to_num(squares(found), nan=np.inf)
+        better = misfits.min(axis=1) < least
+        best[better], least[better] = points[samples, misfits.argmin(axis=1)][better], misfits.min(axis=1)[better]
+        passed = np.maximum((~(np.vecdot(found, total[:, None]) > 0)).argmax(axis=1), 1)
+        low, high = lengths[samples, passed - 1], lengths[samples, passed]
+    return best, least
 
 
 def _totals(equations: Equations, weight: Array) -> Callable[[Array, Array], Array]:

@@ -15,8 +15,8 @@ from elsurvey.designs.row_functions import as_vector, output_size
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Array, pytree, static
 from elsurvey.engine.batching import Batch
+from elsurvey.engine.chart import Chart
 from elsurvey.engine.conditioning import rank, square_root
-from elsurvey.engine.equations import Reparametrised
 from elsurvey.engine.minimise import least_squares
 from elsurvey.engine.search import pattern_search
 from elsurvey.engine.status import Status
@@ -105,13 +105,11 @@ class Derived(Parameters):
 
 def _reparametrised(base: SmoothLikelihood, delta: "_Delta", function: _Selected, index: Index) -> SmoothLikelihood:
     problem, count = base.problem, len(index)
-    along, across = split_space(base.coordinate_covariance, delta.gradient @ problem.report)
+    along, across = split_space(base.coordinate_covariance, delta.gradient @ problem.report, base.confined)
     origin = np.concatenate([problem.estimate, [index]], axis=1)
     report = np.pad(problem.report, ((0, 0), (0, count), (0, 0)))
     moving = across[..., across[0].any(axis=0)]
-    equations = Reparametrised(
-        base.model.equations, base.centre, along * delta.se, moving, origin, report, delta.se, function
-    )
+    chart = Chart(base.centre, along * delta.se, moving, origin, report, delta.se, function)
     derived = dataclasses.replace(
         problem,
         estimate=delta.estimate,
@@ -119,7 +117,7 @@ def _reparametrised(base: SmoothLikelihood, delta: "_Delta", function: _Selected
         limits=None,
     )
     return SmoothLikelihood(
-        dataclasses.replace(base.model, equations=equations), derived, Footing(base.footing.status, base.footing.df)
+        dataclasses.replace(base.model, chart=chart), derived, Footing(base.footing.status, base.footing.df)
     )
 
 

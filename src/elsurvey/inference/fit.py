@@ -170,11 +170,13 @@ class Fit(Displayed, Immutable):
     def traceable(self) -> Callable[[Any], Any]:
         """The deviance of one θ as a JAX function, for your own `jit`, `vmap` and `grad` under `jax.enable_x64()`.
 
-        It is for smooth estimands without nuisance parameters.
+        It is for smooth estimands without nuisance parameters, and not for the result of `derive`.
         """
         likelihood, _ = self._parameters.likelihood(self._parameters.everything)
-        if not isinstance(likelihood, SmoothLikelihood) or likelihood.size != len(self.names):
-            raise ElsurveyError("traceable needs a smooth estimand without nuisance parameters. Use deviance instead.")
+        if not isinstance(likelihood, SmoothLikelihood) or likelihood.size != len(self.names) or likelihood.model.chart:
+            raise ElsurveyError(
+                "traceable needs a smooth, underived fit without nuisance parameters. Use deviance instead."
+            )
         if self.status.failed:
             raise ElsurveyError(self.status.message)
         origin, inverse = likelihood.problem.estimate[0], np.linalg.inv(likelihood.problem.report[0])

@@ -103,12 +103,13 @@ class Likelihood:
             ends[own] = self.estimate[samples[own], j] + signs[own] * distance
         return Outcome(ends, status)
 
-    def ends(self, threshold: Array) -> Outcome:
-        """Each parameter's profile interval, (samples, p, 2), for thresholds that broadcast to (samples, p)."""
+    def ends(self, threshold: Array, only: int | None = None) -> Outcome:
+        """The profile intervals, (samples, p, 2), of all parameters or `only` one. Thresholds broadcast to (samples, p)."""
         status = np.repeat(self.status[..., None], 2, axis=-1)
         ends = np.where(status == Status.EXACT, self.estimate[..., None], np.nan)
         # Like ends go together: on skewed data one side takes longer, and a block waits for its slowest lane.
-        sides, parameters, samples = np.nonzero(status.T == Status.CONVERGED)
+        wanted = True if only is None else np.arange(status.shape[1])[:, None] == only
+        sides, parameters, samples = np.nonzero((status.T == Status.CONVERGED) & wanted)
         lanes = samples, parameters, sides
         if len(samples):
             thresholds = np.broadcast_to(threshold, self.status.shape)[samples, parameters]

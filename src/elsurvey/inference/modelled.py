@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from elsurvey.engine.arrays import Array, divide, pick
+from elsurvey.engine.arrays import Array, divide
 from elsurvey.engine.batching import Batch
 from elsurvey.engine.conditioning import correlation, invert, pseudo_inverse, rank, square_root
 from elsurvey.engine.deviances import deviances
 from elsurvey.engine.equations import Equations
-from elsurvey.engine.joint import joint_newton
+from elsurvey.engine.joint import JointSolution, joint_newton
 from elsurvey.engine.model import Model, linearise, residual_columns
 from elsurvey.engine.profile import lbfgs_profile, newton_profile
 from elsurvey.engine.search import pattern_search
@@ -19,28 +19,37 @@ from elsurvey.inference.likelihood import Footing, Likelihood, Outcome
 
 # Below this many degrees of freedom r may rise and fall more than once, and the searches look further.
 FEW_UNITS = 30
+_STAGES = 40
 # A variance is rounding error below these shares of the columns' sums of squares, and of the terms they came from.
 _LOST_IN_ELIMINATION = 1e-11
 _LOST_IN_SUBTRACTION = 1e-28
 
 
-def split_space(covariance: Array, constraint: Array) -> tuple[Array, Array]:
+def split_space(covariance: Array, constraint: Array, confined: Array = False) -> tuple[Array, Array]:
     """Directions that move `constraint @ coordinates` by one unit each, and directions that leave it alone.
 
-    The first follow the Wald ellipsoid's ridge. The second are one standard deviation long.
+    The first follow the Wald ellipsoid's ridge. The second are one standard deviation long, and zero where there is no
+    variance. A `confined` likelihood lives on a curved surface, so it needs those directions too.
     """
     count, size = constraint.shape[1:]
     if count == size:
         return np.nan_to_num(invert(constraint)), np.zeros((len(constraint), size, 0))
-    root = square_root(covariance, floor=1e-10)
-    seen = constraint @ root
-    scale = divide(1, np.linalg.norm(seen, axis=-1))
-    along = root @ np.linalg.pinv(seen * scale[..., None], rtol=1e-13) * scale[:, None, :]
-    free = np.linalg.svd(seen * scale[..., None])[2][:, count:].mT
-    if not (moving := root.any(axis=-1)).all():
-        basis, values, _ = np.linalg.svd(free * moving[..., None], full_matrices=False)
-        free = basis * (values > 1e-8)[:, None, :]
-    return along, root @ free
+
+    def standardised(root: Array) -> tuple[Array, Array]:
+        scale = divide(1, np.linalg.norm(constraint @ root, axis=-1))
+        return constraint @ root * scale[..., None], scale[:, None, :]
+
+    root = square_root(covariance)
+    seen, scale = standardised(root)
+    along = root @ np.linalg.pinv(seen, rtol=1e-13) * scale
+    root = square_root(covariance, floor=1e-2 * np.reshape(confined, (-1, 1)))
+    across = root @ np.linalg.svd(standardised(root)[0])[2][:, count:].mT
+    if (singular := rank(root @ root.mT) < size).any():
+        _, lengths, turn = np.linalg.svd(
+            divide(across, np.linalg.norm(root, axis=-1, keepdims=True)), full_matrices=False
+        )
+        across = np.where(singular[:, None, None], across @ turn.mT * (lengths > 1e-7)[:, None, :], across)
+    return along, across
 
 
 def _row_squares(data: tuple[Equations, Array], theta: Array) -> Array:
@@ -133,8 +142,8 @@ class ModelLikelihood(Likelihood):
 
     @functools.cached_property
     def confined(self) -> Array:
-        """Whether there are more equations than the units can tell apart, so that r is finite on a surface alone."""
-        return (self.df < self.components) & (rank(self.variance) < self.components)
+        """Whether the units cannot tell all the equations apart, so that r is finite on a curved surface alone."""
+        return (rank(self.variance) < self.components) & ((self.df < self.components) | (not self.problem.flat))
 
     def influence_column(self, j: int) -> Array:
         columns = self.batch.run(residual_columns, np.arange(len(self.centre)), self.centre, bulky=True)
@@ -148,11 +157,25 @@ class ModelLikelihood(Likelihood):
         if not nuisance.shape[-1]:
             return start, self._deviances(samples, start)
         nuisance = self.widened(nuisance)
-        fast = self.batch.run(joint_newton, samples, start, np.zeros_like(start), nuisance, np.full(len(start), -1.0))
+        fast = self.joint(samples, start, np.zeros_like(start), nuisance, np.full(len(start), -1.0))
         point, deviance, status = fast.theta, fast.deviance, np.zeros(len(start), int)
-        if len(rest := np.flatnonzero(~fast.converged)):
+        deviance[~fast.converged], status[~fast.converged] = np.nan, Status.NOT_CONVERGED
+        # Nested solves cannot follow a surface: every trial point is off it.
+        if len(rest := np.flatnonzero(~fast.converged & ~self.confined[samples])):
             point[rest], deviance[rest], status[rest] = self._safeguarded(samples[rest], start[rest], nuisance[rest])
         return point, Outcome(deviance, status)
+
+    def joint(
+        self, samples: Array, start: Array, direction: Array, nuisance: Array | None, threshold: Array
+    ) -> JointSolution:
+        """`joint_newton` for each lane. One that is confined has no other method, so it tries again in stages."""
+        found = self.batch.run(joint_newton, samples, start, direction, nuisance, threshold, np.ones(len(samples), int))
+        if nuisance is not None and len(rest := np.flatnonzero(~found.converged & self.confined[samples])):
+            start, direction = self.centre[samples], direction + start - self.centre[samples]
+            arguments = (array[rest] for array in (samples, start, direction, nuisance, threshold))
+            for field, retried in zip(found, self.batch.run(joint_newton, *arguments, np.full(len(rest), _STAGES))):
+                field[rest] = retried
+        return found
 
     def widened(self, nuisance: Array) -> Array:
         """Zero columns up to a square, so that all profiles of a model share compiled code."""
@@ -171,7 +194,6 @@ class ModelLikelihood(Likelihood):
 
             for scale in (1, 0.1):
                 point[edge], deviance[edge] = pattern_search(objective, point[edge], scale * nuisance[edge])
-        status[pick(self.confined, samples) & (status != Status.CONVERGED)] = Status.NOT_CONVERGED
         return point, np.where(status == Status.NOT_CONVERGED, np.nan, deviance), status
 
     def above_minimum(self, samples: Array, found: Outcome) -> Outcome:

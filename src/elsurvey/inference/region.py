@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _RAYS = 180
 # Along a ray of a star-shaped region, these fractions of the way to the boundary are inside, and these outside.
 _INNER, _OUTER = (0.5, 0.85), (1.1, 1.4, 2.0)
+_JUMP = 0.25
 # An unbounded region is shown out to this many times Wald's reach.
 _WINDOW = 4
 
@@ -72,6 +73,7 @@ class Region(Displayed, Immutable):
         self._parameters, self._index, self._dimension = parameters, index, parameters.tested_dimension(index)
         self._estimate = parameters.gather("estimate")[0, list(index)]
         self._found: dict[tuple[float, int], Outcome] = {}
+        self._extents: dict[float, Array] = {}
 
     @property
     def names(self) -> list[str]:
@@ -125,22 +127,35 @@ class Region(Displayed, Immutable):
             self._found[level, rays] = likelihood.crossings(np.zeros(rays, int), positions, directions, thresholds)
         return self._found[level, rays]
 
+    def _extent(self, level: float) -> Array:
+        """The bounding box: each parameter's own interval at the region's threshold. It sees arms that no ray enters."""
+        if level not in self._extents:
+            self._require_spread(len(self._index))
+            self._extents[level] = np.array([self._interval(j, level) for j in self._index])
+        return self._extents[level]
+
+    def _interval(self, j: int, level: float) -> Array:
+        likelihood, (position,) = self._parameters.likelihood((j,))
+        return likelihood.ends(np.array(self.threshold(level)), only=position).value[0, position]
+
     def _warn(self, level: float, rays: int = _RAYS) -> None:
-        status = self._distances(level, rays).status
-        if (status == Status.UNBOUNDED).any():
+        if not self.is_bounded(level):
             warn(f"The {100 * level:g}% region of {listing(self.names)} is unbounded.")
-        if failed := (status == Status.NOT_CONVERGED).sum():
+        if failed := (self._distances(level, rays).status == Status.NOT_CONVERGED).sum():
             warn(f"{failed} of {rays} boundary points are NaN. {Status.NOT_CONVERGED.message}")
 
     def is_bounded(self, level: float | None = None) -> bool:
-        """Whether every ray from the estimate leaves the region."""
-        return not np.isinf(self._distances(self._level(level)).value).any()
+        """Whether the region has an end in every direction."""
+        return not np.isinf(self._extent(self._level(level))).any()
 
     def is_star_shaped(self, level: float | None = None) -> bool:
-        """Whether probes along the rays find that each leaves the region once, so that `boundary` is all of it."""
+        """Whether probes find that each ray leaves the region once, so that `boundary` is all of it."""
         level = self._level(level)
-        distance = self._distances(level).value
-        if not np.isfinite(distance).all():
+        distance, outline, extent = self._distances(level).value, self._outline(level), self._extent(level)
+        if not np.isfinite(distance).all() or not (np.ptp(outline, axis=0) >= 0.97 * np.ptp(extent, axis=1)).all():
+            return False
+        # A ray that just misses an obstacle goes much further than its neighbour.
+        if (np.abs(distance - np.roll(distance, 1)) > _JUMP * distance).any():
             return False
         reach = (distance[:, None] * self._directions(_RAYS))[::4]
         inside = self.contains(self._estimate + np.array(_INNER + _OUTER)[:, None, None] * reach, level)
@@ -161,17 +176,19 @@ class Region(Displayed, Immutable):
         A ray that meets the end of the range first stops there. One that never leaves gives an infinite point.
         """
         check_limit("grid points", check_integer("rays", rays, least=3))
-        self._warn(self._level(level), rays)
-        return self._outline(self._level(level), rays)
+        level = self._level(level)
+        self._warn(level, rays)
+        if self.is_bounded(level) and not self.is_star_shaped(level):
+            warn("The region is not star-shaped, so its rays may miss a part. grid, area and plot take in all of it.")
+        return self._outline(level, rays)
 
     def _window(self, level: float, margin: float = 0.15) -> Array:
-        distance = self._distances(level).value
-        distance = np.where(np.isfinite(distance), distance, np.inf)
-        if np.isinf(distance).any():
-            distance = np.minimum(distance, _WINDOW * np.sqrt(self.threshold(level)))
-        points = self._estimate + distance[:, None] * self._directions(_RAYS)
-        low, high = points.min(axis=0), points.max(axis=0)
-        return np.stack([low - margin * (high - low), high + margin * (high - low)], axis=1)
+        """The extent with a margin. A side that has no end is cut at a few times Wald's reach."""
+        wald = np.sqrt(self.threshold(level)) * self._parameters.gather("se")[0, list(self._index), None] * [-1, 1]
+        reach = self._extent(level) - self._estimate[:, None]
+        reach = np.where(np.isfinite(reach), reach, _WINDOW * wald)
+        width = np.diff(reach, axis=1)
+        return self._estimate[:, None] + reach + margin * np.where(width > 0, width * [-1, 1], wald)
 
     @checked_keywords
     def grid(self, size: int | tuple[int, int] = 100, *, limits: Any = None, progress: bool = True) -> Grid:
@@ -194,7 +211,7 @@ class Region(Displayed, Immutable):
         """A contour tracer for a region that rays do not describe, and the window that it covers."""
         import contourpy
 
-        window = self._window(level, 0.6 if self.is_bounded(level) else 0.05)
+        window = self._window(level, 0.08)
         x, y, deviance = self.grid(size, limits=window)
         ceiling = 4 * self.threshold(level)
         return contourpy.contour_generator(x, y, np.minimum(deviance, ceiling), fill_type="OuterOffset"), window
@@ -229,12 +246,8 @@ class Region(Displayed, Immutable):
     def _curve(self) -> Curve:
         self._require_spread(1)
         level, estimate = self._levels[-1], self._estimate[0]
-        likelihood, (position,) = self._parameters.likelihood(self._index)
-        interval = likelihood.ends(np.array(self.threshold(level))).value[0, position]
-        wald = np.sqrt(self.threshold(level)) * likelihood.se[0, position] * np.array([-1, 1])
-        reach = np.where(np.isfinite(interval), interval - estimate, _WINDOW * wald)
-        reach = 1.3 * reach + 0.1 * wald * (reach == 0)
-        values = estimate + np.concatenate([np.linspace(reach[0], 0, 50), np.linspace(0, reach[1], 50)[1:]])
+        (low, high), interval = self._window(level)[0], self._extent(level)[0]
+        values = np.concatenate([np.linspace(low, estimate, 50), np.linspace(estimate, high, 50)[1:]])
         return Curve(self.names[0], values, self.deviance(values), estimate, level, self.threshold(level), interval)
 
     @checked_keywords

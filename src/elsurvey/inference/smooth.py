@@ -7,7 +7,6 @@ import numpy as np
 from elsurvey.engine.arrays import Array
 from elsurvey.engine.conditioning import pseudo_inverse
 from elsurvey.engine.crossings import find_crossings
-from elsurvey.engine.joint import joint_newton
 from elsurvey.engine.status import Status
 from elsurvey.inference.likelihood import Index, Outcome
 from elsurvey.inference.modelled import FEW_UNITS, ModelLikelihood, split_space
@@ -15,12 +14,15 @@ from elsurvey.inference.modelled import FEW_UNITS, ModelLikelihood, split_space
 _SHORTEST_STRIDE = 1e-3
 # In standard deviations.
 _DRIFT = 1.0
+_IMPLAUSIBLE = 100
 _SCAN = 0.6 * np.sinh(np.linspace(-4, 4, 33))
 
 
 class SmoothLikelihood(ModelLikelihood):
     def frame(self, index: Index) -> tuple[Array, Array]:
-        return split_space(self.coordinate_covariance, self.problem.report[:, list(index)])
+        return split_space(
+            self.coordinate_covariance, self.problem.report[:, list(index)], self.size > 1 and self.confined
+        )
 
     def _profile(self, samples: Array, index: Index, values: Array) -> Outcome:
         along, across = self.frame(index)
@@ -31,10 +33,14 @@ class SmoothLikelihood(ModelLikelihood):
             self._walk(samples[lost], journey[lost], across[samples[lost]], found, lost)
         return self.above_minimum(samples, found)
 
-    def _thorough(self, samples: Array, start: Array, nuisance: Array, everywhere: bool = False) -> tuple[Array, Outcome]:
+    def _thorough(
+        self, samples: Array, start: Array, nuisance: Array, everywhere: bool = False
+    ) -> tuple[Array, Outcome]:
         point, found = self.minimise(samples, start, nuisance)
         if nuisance.shape[-1]:
-            lanes, better, (value, status) = self._lower_valleys(samples, None if everywhere else start, point, nuisance, found.value)
+            lanes, better, (value, status) = self._lower_valleys(
+                samples, None if everywhere else start, point, nuisance, found.value
+            )
             point[lanes], found.value[lanes], found.status[lanes] = better, value, status
         return point, found
 
@@ -55,8 +61,12 @@ class SmoothLikelihood(ModelLikelihood):
             probes = point[lanes, None, None] + _SCAN[:, None] * nuisance[lanes].mT[:, :, None]
             own = np.repeat(samples[lanes], probes[0, ..., 0].size)
             scan = self._deviances(own, probes.reshape(len(own), -1)).value.reshape(probes.shape[:-1])
-            edged = np.pad(np.nan_to_num(scan, nan=np.inf, posinf=np.inf), ((0, 0), (0, 0), (1, 1)), constant_values=np.inf)
-            dips = np.where((scan < edged[..., :-2]) & (scan < edged[..., 2:]) & (_SCAN != 0), scan, np.inf).reshape(len(lanes), -1)
+            edged = np.pad(
+                np.nan_to_num(scan, nan=np.inf, posinf=np.inf), ((0, 0), (0, 0), (1, 1)), constant_values=np.inf
+            )
+            dips = np.where((scan < edged[..., :-2]) & (scan < edged[..., 2:]) & (_SCAN != 0), scan, np.inf).reshape(
+                len(lanes), -1
+            )
             starts = probes.reshape(len(lanes), -1, self.size)[np.arange(len(lanes)), dips.argmin(axis=1)]
             lanes, starts = lanes[np.isfinite(dips).any(axis=1)], starts[np.isfinite(dips).any(axis=1)]
         if not len(lanes):
@@ -113,12 +123,14 @@ class SmoothLikelihood(ModelLikelihood):
     ) -> Outcome:
         nuisance = self.widened(across) if across.shape[-1] else None
         level = threshold + self.minimum[samples]
-        fast = self.batch.run(joint_newton, samples, self.centre[samples], heading, nuisance, level)
+        fast = self.joint(samples, self.centre[samples], heading, nuisance, level)
         distance, status = fast.distance, np.zeros(len(samples), int)
-        failed = ~fast.converged | (distance > limit)
+        failed = ~fast.converged | (distance > np.minimum(limit, _IMPLAUSIBLE * guess))
         if nuisance is not None and len(lanes := np.flatnonzero(~failed)):
             ridge = self.centre[samples] + distance[:, None] * heading
-            undercut, _, _ = self._lower_valleys(*(array[lanes] for array in (samples, ridge, fast.theta, across, level)))
+            undercut, _, _ = self._lower_valleys(
+                *(array[lanes] for array in (samples, ridge, fast.theta, across, level))
+            )
             failed[lanes[undercut]] = True
         if len(rest := np.flatnonzero(failed)):
             arguments = (array[rest] for array in (samples, heading, across, threshold, guess, limit))

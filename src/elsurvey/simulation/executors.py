@@ -57,19 +57,20 @@ def run_on_dask(study: Study, chunks: Iterable[range], client: Any) -> Finished:
         warnings.filterwarnings("ignore", "Sending large graph")
         packed = client.submit(bytes, cloudpickle.dumps(study), key=name)
     running: dict[Any, range] = {}
+    finished = _distributed().as_completed(loop=client.loop)
     try:
         while True:
             room = 2 * max(1, sum(client.nthreads().values())) - len(running)
             for chunk in itertools.islice(waiting, max(room, 0)):
                 key = f"{name}-chunk-{chunk.start}"
-                running[client.submit(_run_on_worker, f"study {name}", packed, chunk.start, chunk.stop, key=key)] = (
-                    chunk
-                )
+                future = client.submit(_run_on_worker, f"study {name}", packed, chunk.start, chunk.stop, key=key)
+                running[future] = chunk
+                finished.add(future)
             if not running:
                 return
-            for future in _distributed().wait(list(running), return_when="FIRST_COMPLETED").done:
-                records = future.result()
-                yield running.pop(future), records
+            future = next(finished)
+            records = future.result()
+            yield running.pop(future), records
     finally:
         if running and client.status == "running":
             client.cancel(list(running))

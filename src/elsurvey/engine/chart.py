@@ -1,0 +1,46 @@
+"""New coordinates in which a smooth function of the parameters is itself a parameter."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from elsurvey.engine.arrays import Array, pytree, static
+from elsurvey.engine.minimise import least_squares
+from elsurvey.engine.numerics import diagonal, eliminate
+
+
+@pytree
+class Chart:
+    """The leading coordinates are the function's change from `centre`, in units of `spread`. The rest are `across`."""
+
+    centre: Array
+    along: Array  # (p, q): moves the function, to first order by one unit
+    across: Array  # (p, p − q)
+    origin: Array  # the function's argument is origin + report @ (old coordinates)
+    report: Array
+    spread: Array
+    function: Callable[[Array], Array] = static()
+
+    def _value(self, old: Array) -> Array:
+        return self.function(self.origin + self.report @ old) / self.spread
+
+    def locate(self, new: Array) -> Array:
+        """The old coordinates, or NaN if the function does not take this value."""
+        count, new = len(self.spread), lax.stop_gradient(new)
+        base, wanted = self.centre + self.across @ new[count:], self._value(self.centre) + new[:count]
+        found = least_squares(lambda shift: self._value(base + self.along @ shift) - wanted, jnp.zeros(count))
+        return jnp.where(found.value < 1e-14, base + self.along @ found.point, jnp.nan)
+
+    def jacobian(self, old: Array) -> Array:
+        """Of the old coordinates in the new."""
+        slopes = jax.jacfwd(self._value)(old)
+        direct = slopes @ self.along
+        normal = direct.T @ direct
+        leading = self.along @ eliminate(normal, direct.T, diagonal(normal)).solution
+        return jnp.concatenate([leading, self.across - leading @ (slopes @ self.across)], axis=1)
+
+    def bend(self, old: Array, gradient: Array) -> Array:
+        """What the chart's curvature takes from a Hessian in the old coordinates, given the gradient in the new."""
+        return jax.hessian(lambda at: gradient[: len(self.spread)] @ self._value(at))(old)

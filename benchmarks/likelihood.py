@@ -26,7 +26,8 @@ def grid():
 
     def statsmodels():
         return [
-            sm.emplike.DescStat(terms * (y - terms @ b)[:, None]).mv_test_mean(np.zeros(2))[0] for b in points[::199]
+            sm.emplike.DescStat(terms * (y - terms @ b)[:, None]).mv_test_mean(np.zeros(2), result_object=True)[0]
+            for b in points[::199]
         ]
 
     ours, peer = race(lambda: fit.deviance(points), statsmodels)

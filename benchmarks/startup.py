@@ -1,16 +1,13 @@
 """What a new process pays before its first answer."""
 
-import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 from measure import agree, duration, race, report
+from workloads import SHARED
 
-_DATA = Path(
-    os.environ.get("ELSURVEY_SHARED", Path(__file__).resolve().parents[2] / "shared"), "data", "nhanes_2017.csv"
-)
+_DATA = SHARED / "data" / "nhanes_2017.csv"
 _INTERVAL = """
 import sys, pandas as pd, elsurvey as els
 if sys.argv[2:]:

@@ -1,9 +1,14 @@
 """The data that several benchmarks share."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 import elsurvey as els
+
+SHARED = Path(os.environ.get("ELSURVEY_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
 
 def exponential_samples(count=10_000, n=500):
@@ -37,10 +42,10 @@ def large_design(table):
     return els.Design(table, weight="weight", strata="stratum", cluster="cluster")
 
 
-def skewed_population(size=2000):
-    generator = np.random.default_rng(4)
+def skewed_population(size=2000, noise=0.5, seed=4):
+    generator = np.random.default_rng(seed)
     a = generator.exponential(size=size)
-    return {"y": 3 + a + 0.5 * (generator.chisquare(1, size) - 1), "size": a + 2}
+    return {"y": 3 + a + noise * (generator.chisquare(1, size) - 1), "size": a + 2}
 
 
 def quartile_study(population, replications, **options):

@@ -14,6 +14,13 @@ import elsurvey as els
 matplotlib.use("Agg")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_compiled_code(tmp_path_factory):
+    """Parallel test processes compile each kernel once between them, in a folder that lasts for this run."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        els.enable_cache(tmp_path_factory.getbasetemp().parent / "compiled")
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(os.environ.get("ELSURVEY_SHARED", Path(__file__).resolve().parents[2] / "shared"))

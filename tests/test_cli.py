@@ -5,6 +5,7 @@ import pytest
 from elsurvey.cli import main
 
 
+@pytest.mark.slow
 def test_demo_prints_tables_and_writes_a_plot(tmp_path, capsys):
     assert main(["demo", "--output", str(tmp_path / "plot.png")]) == 0
     printed = capsys.readouterr().out
@@ -12,6 +13,7 @@ def test_demo_prints_tables_and_writes_a_plot(tmp_path, capsys):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_study_prints_its_figures_beside_the_published_ones(capsys):
     assert main(["study", "unified-2", "--populations", "1", "--replications", "250", "--methods", "wald"]) == 0
     rows = re.findall(r"wald +([\d.]+) \(([\d.]+)\)", capsys.readouterr().out)

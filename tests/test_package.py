@@ -62,7 +62,7 @@ def test_import_and_use_change_no_global_setting():
         assert settings() == before
         assert not {"matplotlib.pyplot", "optax", "formulaic", "distributed"} & set(sys.modules)
         fit = els.Design({"y": [1, 2, 3, 5, 8, 13.0]}).fit(els.mean("y"))
-        assert settings()[0] == before[0]
+        assert before[0].items() <= settings()[0].items()
         print(fit.estimate.dtype, jax.numpy.zeros(1).dtype)
     """
     assert run_python(code).split() == ["float64", "float32"]

@@ -9,6 +9,7 @@ import elsurvey as els
 
 @pytest.mark.filterwarnings("ignore::elsurvey.ElsurveyWarning")
 @pytest.mark.parametrize("topic", ["scalar", "vector", "calibration"])
+@pytest.mark.slow
 def test_reference_values(shared, topic):
     mismatches = runpy.run_path(shared / "reference" / "check.py")["mismatches"]
     cases = [case for case in json.loads((shared / "reference" / "cases.json").read_text()) if case["topic"] == topic]

@@ -110,6 +110,7 @@ def test_redundant_margins_and_calibrating_in_steps_change_nothing(either, known
 
 
 @pytest.mark.parametrize("cluster", [None, "cluster"])
+@pytest.mark.slow
 def test_many_categories_are_stored_sparsely_to_the_same_effect(people, cluster, monkeypatch):
     people["a"], people["b"] = np.arange(120) % 7, np.arange(120) % 4
     weight = people["w"] * np.exp(0.1 * people["z"])
@@ -155,7 +156,7 @@ def test_stratum_counts_mend_weights_that_were_rounded(people):
 def test_impossible_margins_are_refused_by_name(people, either, known):
     counts = known["group"]
     faults = [
-        ("'count of group = r'.*contradicts", {"size": 1.1 * sum(counts.values()), "totals": {"group": counts}}),
+        ("'population size'.*contradicts", {"size": 1.1 * sum(counts.values()), "totals": {"group": counts}}),
         ("'total of x'", {"totals": known | {"x": 100 * known["x"]}}),
         ("'count of group = q'", {"totals": known | {"group": counts | {"q": 0}}}),
         ("'count of group = s' names a category with no rows", {"totals": {"group": counts | {"s": 5}}}),
@@ -168,3 +169,9 @@ def test_impossible_margins_are_refused_by_name(people, either, known):
     for message, margins in faults:
         with pytest.raises(els.ElsurveyError, match=message):
             either.calibrate(**margins)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_clustered_weights_may_start_on_any_scale(people, clustered, design, known, scale):
+    rescaled = clustered(people.assign(w=scale * people["w"])).calibrate(totals=known)
+    np.testing.assert_allclose(rescaled.weights, design.calibrate(totals=known).weights, rtol=1e-8)

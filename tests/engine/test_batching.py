@@ -50,6 +50,7 @@ WORK = """
 """
 
 
+@pytest.mark.slow
 def test_several_devices_give_what_one_does():
     report = """
     import jax
@@ -64,6 +65,7 @@ def test_several_devices_give_what_one_does():
     np.testing.assert_allclose(results, here["results"], rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_cache_stores_code_and_refuses_a_shared_folder(tmp_path):
     code = "import sys, elsurvey as els; els.enable_cache(sys.argv[1]); els.Design({'y': [1, 2, 4]}).fit(els.mean('y'))"
     run_python(code, str(tmp_path / "own"))

@@ -25,6 +25,7 @@ class Autodiff(Equations):
 @pytest.mark.parametrize(
     "estimand", [els.ratio("y", "x"), els.glm("y ~ x"), els.glm("y ~ x", family="gamma", link="log")]
 )
+@pytest.mark.slow
 def test_fused_steps_equal_autodiff(design, estimand):
     likelihood = design.fit(estimand)._parameters.parts[0]
     theta = np.sqrt(np.diagonal(likelihood.coordinate_covariance[0]))
@@ -42,6 +43,7 @@ def test_fused_steps_equal_autodiff(design, estimand):
         np.testing.assert_allclose(own, expected, rtol=1e-9, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_lbfgs_reaches_the_profile_that_newton_does(design):
     fit = design.fit(els.glm("y ~ x"))
     likelihood, lane = fit._parameters.parts[0], np.zeros(1, int)

@@ -69,6 +69,7 @@ def test_outside_and_on_the_hull_is_infinite_and_bad_input_is_not(problem):
         assert np.isnan(bad.deviance) and bad.status == els.Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(problem):
     terms, strata, q, a = problem
 
@@ -86,6 +87,7 @@ def test_derivatives_match_finite_differences(problem):
         np.testing.assert_allclose(hessian[j], (slope_above - slope_below) / (2 * step), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_crossing_gives_owens_interval_and_its_derivative():
     y, threshold = np.random.default_rng(1).exponential(size=40), stats.chi2.ppf(0.95, 1)
 

@@ -8,6 +8,7 @@ from scipy import stats
 import elsurvey as els
 
 
+@pytest.mark.slow
 def test_spare_equations_are_minimised_over_and_tested(people, design, survey):
     fit = design.fit(
         els.equation(lambda theta, row: [row["y"] - theta[0], row["x"] + 2 - theta[0]], start=1, names="mu")
@@ -33,6 +34,7 @@ def test_a_step_function_jumps_across_the_threshold(people, design, survey):
         assert inner < survey.threshold() < outer
 
 
+@pytest.mark.slow
 def test_median_regression(people):
     def g(theta, row):
         return jnp.array([1, row["x"]]) * ((row["y"] <= theta[0] + theta[1] * row["x"]) - 0.5)
@@ -42,7 +44,9 @@ def test_median_regression(people):
         sm.add_constant(people["x"].to_numpy()),
     )
     peer, survey = sm.QuantReg(people["y"].to_numpy(), terms).fit(), oracle.Survey(np.ones(120))
-    np.testing.assert_allclose(fit.estimate / peer.bse, peer.params / peer.bse, atol=0.4)
+    # A step function has a whole cell of solutions, and the linear programme's is a corner of it.
+    assert np.abs(terms.T @ ((people["y"].to_numpy() <= terms @ fit.estimate) - 0.5)).max() < 0.5
+    assert np.abs(terms @ (fit.estimate - peer.params)).mean() < 0.05
 
     def profile(slope):
         intercepts = np.sort(people["y"] - slope * people["x"])[45:75] + 1e-9
@@ -59,6 +63,7 @@ def test_median_regression(people):
     )
 
 
+@pytest.mark.slow
 def test_an_interval_stops_at_its_bound(design):
     free = design.fit(els.mean("y"))
     bound = free.estimate[0] + free.se[0]

@@ -70,6 +70,7 @@ def test_profile_ends_are_minima_on_the_threshold(people, clustered, survey, fam
             assert fit.test({fit.names[j]: end}).pvalue == pytest.approx(0.05, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_linear_model_as_an_equation_or_a_curve_is_the_glm(design):
     expected = design.fit(els.glm("y ~ x"))
     assert_same_fit(design.fit(els.equation(straight_line, start=[0, 0])), expected)
@@ -78,6 +79,7 @@ def test_a_linear_model_as_an_equation_or_a_curve_is_the_glm(design):
     )
 
 
+@pytest.mark.slow
 def test_badly_scaled_terms_give_what_standardised_ones_do(people, clustered):
     people["years"] = np.arange(120) % 11 - 5
     people["year"], people["cents"] = 2015 + people["years"], 3e6 * people["x"]
@@ -120,6 +122,7 @@ def test_a_category_of_one_row_is_flagged(people, design, clustered):
         clustered(people.assign(alone=people.index == 50)).fit(els.glm("y ~ alone"))
 
 
+@pytest.mark.slow
 def test_more_coefficients_than_degrees_of_freedom(people, clustered):
     few = people.assign(stratum=np.arange(120) % 4, cluster=np.arange(120) // 60)
     fit = clustered(few).fit(els.glm("y ~ x + z + event + first_stage"))
@@ -150,6 +153,7 @@ def test_more_coefficients_than_degrees_of_freedom(people, clustered):
     assert least.fun == pytest.approx(survey.threshold(0.6), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_curve_is_found_from_a_poor_start(people, design):
     fit = design.fit(
         els.nonlinear(lambda theta, x: theta[0] * jnp.exp(theta[1] * x), "y", "x", start={"a": 50, "b": -1})
@@ -161,6 +165,7 @@ def test_a_curve_is_found_from_a_poor_start(people, design):
     np.testing.assert_allclose(fit.estimate, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_huber_regression(people, clustered):
     people.loc[:3, "y"] += 50
     peer = smf.rlm("y ~ x", people).fit(

@@ -15,6 +15,7 @@ def gappy(people):
 
 
 @pytest.mark.parametrize("kind", ["mean", "total", "quantile"])
+@pytest.mark.slow
 def test_the_response_model_is_stacked_and_profiled_out(gappy, clustered, survey, kind):
     fit = clustered(gappy).fit(getattr(els, kind)("y"), response="~ x")
     terms, answered, y = (
@@ -62,6 +63,7 @@ def test_bad_response_models_are_refused_and_large_fractions_flagged(gappy, clus
         clustered(gappy, fpc="first_stage").fit(els.mean("y"), response="~ x")
 
 
+@pytest.mark.slow
 def test_coverage_is_nominal_with_the_model_and_far_off_without():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(3000, 250))

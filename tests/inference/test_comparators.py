@@ -89,6 +89,7 @@ def test_resampling_follows_its_seed(people, method):
 
 
 @pytest.mark.parametrize("method", ["pseudo-el1", "pseudo-el2"])
+@pytest.mark.slow
 def test_pseudo_likelihoods_solve_their_primal_problems(people, design, survey, method):
     w, y = survey.weight, people["y"].to_numpy()
     known = np.column_stack([np.ones(120), *([1 / w - 120 / 1500] if method == "pseudo-el2" else [])])

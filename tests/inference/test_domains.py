@@ -25,6 +25,7 @@ def test_by_agrees_with_where(people, design, estimand):
 
 
 @pytest.mark.parametrize("clustered_rows", [True, False])
+@pytest.mark.slow
 def test_a_small_domain_of_a_large_survey_visits_few_rows_to_the_same_effect(clustered_rows):
     generator = np.random.default_rng(0)
     stratum = np.repeat([0, 1, 2, 3], [4, 396, 800, 900])

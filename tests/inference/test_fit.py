@@ -34,6 +34,7 @@ def test_a_joint_test_uses_hotellings_distribution(line):
     assert test.pvalue == pytest.approx(stats.f.sf(test.statistic * (line.df - 1) / (2 * line.df), 2, line.df - 1))
 
 
+@pytest.mark.slow
 def test_a_contrast_is_the_coefficient_of_a_rewritten_model_and_ends_follow_a_transformation(design, line):
     derived = line.derive(lambda theta: {"at 3": theta[0] + 3 * theta[1], "factor": jnp.exp(10 * theta[1])})
     rewritten = design.fit(els.glm("y ~ I(x - 3)"))
@@ -43,12 +44,14 @@ def test_a_contrast_is_the_coefficient_of_a_rewritten_model_and_ends_follow_a_tr
     assert derived.test({"factor": np.exp(11)}).statistic == pytest.approx(line.test({"x": 1.1}).statistic, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_difference_of_shares_is_a_mean(people, clustered):
     design = clustered(people.assign(lead=1.0 * (people["group"] == "p") - (people["group"] == "r")))
     derived = design.fit(els.proportion("group")).derive(lambda shares: shares[0] - shares[2])
     np.testing.assert_allclose(derived.confint(), design.fit(els.mean("lead")).confint(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_interquartile_range_is_profiled(design, survey):
     quartiles = design.fit(els.quantile("y", [0.25, 0.75]))
     spread = quartiles.derive(lambda theta: theta[1] - theta[0])
@@ -73,6 +76,7 @@ def test_bad_derived_functions_are_explained(line):
         line.derive(lambda theta: jnp.log(-theta[1]))
 
 
+@pytest.mark.slow
 def test_the_traceable_deviance_has_the_curvature_of_the_covariance(line):
     deviance, theta = line.traceable(), line.estimate + line.se * [0.5, 0.2]
     with jax.enable_x64():
@@ -81,6 +85,7 @@ def test_the_traceable_deviance_has_the_curvature_of_the_covariance(line):
     np.testing.assert_allclose(hessian, 2 * np.linalg.inv(line.covariance), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_profile_finds_a_lower_valley_off_the_ridge():
     x, y = np.array([0.1, 3.9, 0.6, 0.2, 0.3, 9.5, 1.1]), np.array([0.2, 0.1, 0.0, 1.9, 0.1, 4.8, 0.3])
     fit, survey = els.Design({"x": x, "y": y}).fit(els.glm("y ~ x")), oracle.Survey(np.ones(7))

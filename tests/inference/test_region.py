@@ -24,6 +24,7 @@ def test_every_boundary_point_is_on_the_threshold(people, design, survey):
     assert region.area() == pytest.approx(shoelace(region.boundary(rays=3000)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_rest_is_profiled_out(people, design, survey):
     fit = design.fit(els.glm("y ~ x + z"))
     region, terms = fit.region(["z", "x"]), np.column_stack([np.ones(120), people["z"], people["x"]])
@@ -55,6 +56,7 @@ def test_the_grid_holds_the_region(design):
         region.grid(10**6)
 
 
+@pytest.mark.slow
 def test_a_region_that_is_not_star_shaped_is_measured_on_a_grid(design):
     means = design.fit(els.mean(["x", "z"]))
     centre, bend = means.estimate[0], 4 * means.se[1] / means.se[0] ** 2
@@ -64,6 +66,7 @@ def test_a_region_that_is_not_star_shaped_is_measured_on_a_grid(design):
     assert region.area() == pytest.approx(means.region().area(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_an_unbounded_region_says_so(people, clustered):
     people["z"] += 0.02 - np.average(people["z"], weights=people["w"])
     region = clustered(people).fit(els.ratio(["y", "y"], ["z", "x"])).region()

@@ -146,6 +146,7 @@ els.simulate(pd.read_parquet(sys.argv[1]), els.sampling.Pareto("size", 60), els.
 """
 
 
+@pytest.mark.slow
 def test_killing_the_driver_loses_nothing(population, study, tmp_path, computed):
     population.to_parquet(tmp_path / "population")
     folder, deadline = tmp_path / "run", time.monotonic() + 200

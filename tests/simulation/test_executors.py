@@ -32,6 +32,7 @@ def count_compilations():
     return count
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_replicates_with_one_copy_one_compilation_and_few_in_flight(
     client, study, monkeypatch
 ):
@@ -52,6 +53,7 @@ def test_a_cluster_gives_the_same_replicates_with_one_copy_one_compilation_and_f
     assert any(compiled) and all(len(own) == len(set(own)) for own in compiled)
 
 
+@pytest.mark.slow
 def test_killing_a_worker_loses_nothing(client, study, tmp_path, monkeypatch):
     victim, save, saved = min(client.run(os.getpid).values()), Checkpoint.save, []
 

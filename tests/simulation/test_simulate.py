@@ -20,6 +20,7 @@ from elsurvey import sampling
     ],
     ids=["mean", "calibrated", "two-stage"],
 )
+@pytest.mark.slow
 def test_replicates_equal_single_fits(population, study, sampler, estimand, calibrated, methods):
     margins = {"totals": {"x": population["x"].sum()}}
     frame = study(
@@ -72,6 +73,7 @@ def test_the_summary_accounts_for_every_replicate(population, study):
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_joint_coverage(population, study):
     estimand, sampler = els.glm("y ~ size"), sampling.Pareto("size", 60)
     result = study(estimand=estimand, replications=40, level=0.6)

@@ -1,6 +1,6 @@
 """The dual problem at a fixed θ: damped Newton, and derivatives by the implicit function theorem."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import lax
 
 from elsurvey.engine.arrays import Array
 from elsurvey.engine.columns import Dual, Moments, Multiplier, moments, objective, zero_multiplier
+from elsurvey.engine.loops import advance, choose, iterate
 from elsurvey.engine.numerics import DEPENDENT, Elimination, combine, eliminate, inner
 from elsurvey.engine.status import Status
 
@@ -18,6 +19,8 @@ _MAX_PASSES = 200
 _QUADRATIC = 1e-3
 # A mean tilt this large means masses that vanish in float64: θ is on the hull.
 _ESCAPED = 1e13
+# A solve that has not settled in half its passes, at a mean tilt this large, is lost in the rounding next to the hull.
+_STALLED = 1e5
 _LAST_DIGIT = 1e-15
 # A dropped column agrees if its d is within a millionth of the column's length.
 _AGREEMENT = 1e-12
@@ -32,14 +35,6 @@ class DualSolution(NamedTuple):
 
 def disagrees(leftover: Array, scale: Array) -> Array:
     return jnp.any(leftover**2 > _AGREEMENT * scale)
-
-
-def advance(point: Any, step: Any, length: Array) -> Any:
-    return jax.tree.map(lambda start, change: start + length * change, point, step)
-
-
-def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda left, right: jnp.where(condition, left, right), chosen, otherwise)
 
 
 def _newton_step(local: Moments, tolerance: Array = DEPENDENT) -> tuple[Multiplier, Array, Elimination]:
@@ -72,9 +67,14 @@ def solve_dual(
     The first step leads from η = 0 to `start`. An inadmissible problem is outside the hull without a solve. With
     `strict=False` a dependent column is dropped even if its d disagrees, and the caller checks the constraints.
     """
-    units_total = dual.units.share.sum()
+    units = dual.units
+    units_total = units.share.sum()
+    # Masses that meet the sample-size constraints sum to at most this, and so bound η'd − Σ a η'u if any exist.
+    sizes = (units.share * units.size).sum() - (0 if dual.size_target is None else dual.size_target.sum())
+    smallest_size = jnp.where(units.share > 0, units.size, jnp.inf).min()
+    most_mass = jnp.where(smallest_size > 0, sizes / smallest_size, jnp.inf)
 
-    def try_point(state: _State) -> _State:
+    def try_point(state: _State) -> tuple[Array, _State, _State]:
         trial, first = advance(state.multiplier, state.step, state.length), state.decrement < 0
         local = moments(dual, trial, escape=True)
         # Which columns are dependent is settled once. Near the hull a few units hold nearly all the mass, and the
@@ -85,24 +85,26 @@ def solve_dual(
         slope = sum(inner(change, gradient) for change, gradient in zip(state.step, local.raw_gradient))
         accepted = jnp.isfinite(decrement) & ((slope >= -0.7 * state.decrement) | (state.decrement < _QUADRATIC))
 
-        # No unit resists and the linear part does not fall: the objective rises for ever along this ray.
+        # The objective rises for ever if no unit resists and the linear part does not fall, or if it passes its bound.
         tilted, negative = local.totals
-        ray = (negative == 0) & (tilted > 0) & (local.linear >= tilted)
-        escaped = (jnp.abs(tilted) > _ESCAPED * units_total) | jnp.any(state.independent & ~solved.independent)
+        ray = ((negative == 0) & (tilted > 0) & (local.linear >= tilted)) | (local.linear - tilted > most_mass)
+        farthest = jnp.where(state.passes < _MAX_PASSES // 2, _ESCAPED, _STALLED) * units_total
+        escaped = (tilted > farthest) | jnp.any(state.independent & ~solved.independent)
         unbounded = ray | escaped | (first & strict & disagrees(solved.leftover[:, 0], local.scale))
         converged = jnp.where(decrement < tolerance, Status.CONVERGED.value, Status.NOT_CONVERGED.value)
         status = jnp.where(unbounded, Status.OUTSIDE_HULL.value, converged)
-        moved = _State(trial, step, jnp.abs(decrement), 1.0, solved.independent, status, state.passes + 1)
+        length = jnp.minimum(8 * state.length, 1)
+        moved = _State(trial, step, jnp.abs(decrement), length, solved.independent, status, state.passes + 1)
 
         shrink = jnp.clip(jnp.sqrt(state.length), 0.01, 0.5)
         # A first point fails if g is not defined at this θ, or if `start` is no use, which its giver must check.
         undefined = jnp.where(first, Status.OUTSIDE_HULL.value, state.status)
         stayed = state._replace(length=state.length * shrink, status=undefined, passes=state.passes + 1)
-        return choose(accepted, moved, stayed)
+        return (accepted, moved, stayed)
 
     zero, one, none = zero_multiplier(dual), jnp.ones(()), jnp.zeros(len(dual.target), bool)
     status = jnp.where(admissible, Status.NOT_CONVERGED.value, Status.OUTSIDE_HULL.value).astype(int)
-    last = lax.while_loop(
+    last = iterate(
         lambda state: (state.status == Status.NOT_CONVERGED.value) & (state.passes < _MAX_PASSES),
         try_point,
         _State(zero, zero if start is None else start, -one, one, none, status, jnp.zeros((), int)),

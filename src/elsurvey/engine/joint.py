@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from elsurvey.engine.arrays import Array
 from elsurvey.engine.columns import Multiplier, zero_multiplier
-from elsurvey.engine.dual import advance, choose
 from elsurvey.engine.expansion import Expansion, expand
+from elsurvey.engine.loops import advance, choose, iterate
 from elsurvey.engine.model import Model
 from elsurvey.engine.numerics import combine, diagonal, eliminate, inner
 
@@ -87,7 +86,7 @@ def joint_newton(
     """
     most = _MAX_PASSES + 4 * (stages - 1)
 
-    def try_point(state: _State) -> _State:
+    def try_point(state: _State) -> tuple[Array, _State, _State]:
         trial = advance(state.point, state.step, state.length)
         local = expand(model, model.locate(trial.theta), trial.multiplier)
         part = jnp.minimum((state.stage + 1) / stages, 1)
@@ -108,11 +107,11 @@ def joint_newton(
             state.passes + 1,
         )
         hopeless = jnp.where(state.passes == 0, most, state.passes + 1)
-        return choose(usable & jnp.isfinite(size), moved, state._replace(length=state.length / 2, passes=hopeless))
+        return (usable & jnp.isfinite(size), moved, state._replace(length=state.length / 2, passes=hopeless))
 
     nought, none, zero = jnp.zeros(()), jnp.zeros((), int), zero_multiplier(model.dual(start))
     still = _Point(jnp.zeros_like(start), nought, zero)
-    last = lax.while_loop(
+    last = iterate(
         lambda state: ~state.converged & (state.passes < most),
         try_point,
         _State(still._replace(theta=start), still, jnp.ones(()), nought, none, jnp.zeros((), bool), none, none),

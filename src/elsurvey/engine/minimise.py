@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from elsurvey.engine.arrays import Array
-from elsurvey.engine.dual import choose
+from elsurvey.engine.loops import iterate
 from elsurvey.engine.numerics import diagonal, eliminate
 from elsurvey.engine.status import Status
 
@@ -42,7 +42,7 @@ def descent_step(gradient: Array, hessian: Array) -> tuple[Array, Array]:
 def newton(local: Callable[[Array], tuple[Array, Array, Array]], start: Array, tolerance: float) -> Minimum:
     """Backtracking on `local(x) = (value, gradient, descent step)`, until the predicted gain is below `tolerance`."""
 
-    def try_point(state: _State) -> _State:
+    def try_point(state: _State) -> tuple[Array, _State, _State]:
         trial = state.point + state.length * state.step
         value, gradient, step = local(trial)
         decrement = -gradient @ step
@@ -51,7 +51,7 @@ def newton(local: Callable[[Array], tuple[Array, Array, Array]], start: Array, t
         gained = (state.trials == 0) | polishing | (value <= state.value - 1e-4 * state.length * state.decrement)
         moved = _State(trial, step, value, decrement, 1.0, state.trials + 1, ~jnp.isfinite(value))
         length = jnp.where(state.trials == 0, 0, state.length / 3)
-        return choose(
+        return (
             jnp.isfinite(value + decrement) & gained,
             moved,
             state._replace(length=length, trials=moved.trials, blocked=moved.blocked),
@@ -61,7 +61,7 @@ def newton(local: Callable[[Array], tuple[Array, Array, Array]], start: Array, t
         return jnp.isfinite(state.value) & (state.decrement <= tolerance * (1 + jnp.abs(state.value)))
 
     infinity = jnp.full((), jnp.inf)
-    last = lax.while_loop(
+    last = iterate(
         lambda state: ~settled(state) & (state.trials < _MAX_TRIALS) & (state.length > _SHORTEST),
         try_point,
         _State(start, jnp.zeros_like(start), infinity, infinity, jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool)),
@@ -83,27 +83,30 @@ class _Marquardt(NamedTuple):
     trials: Array
 
 
-def least_squares(residuals: Callable[[Array], Array], start: Array) -> Minimum:
-    """Levenberg-Marquardt on residuals that the caller has scaled to have no units. It starts undamped."""
+def least_squares(residuals: Callable[[Array], Array], start: Array, damping: float = 0.0) -> Minimum:
+    """Levenberg-Marquardt on residuals that have no units. Initial `damping` keeps a far start off plateaus."""
 
-    def try_point(state: _Marquardt) -> _Marquardt:
+    def try_point(state: _Marquardt) -> tuple[Array, _Marquardt, _Marquardt]:
         step, _ = descent_step(state.gradient, state.normal + state.damping * jnp.diag(state.scale))
         trial, predicted = state.point + step, -state.gradient @ step
         jacobian, values = jax.jacfwd(lambda point: (residuals(point),) * 2, has_aux=True)(trial)
         value, normal = values @ values, jacobian.T @ jacobian
         # Within rounding of the minimum the value cannot show a gain, and the step is taken on trust.
-        done = (state.trials > 0) & (state.damping < 1e-9) & (predicted <= 1e-15 * state.value + 1e-20)
+        tiny = (state.trials > 0) & (predicted <= 1e-15 * state.value + 1e-20)
+        done = tiny & (state.damping < 1e-9)
         accepted = jnp.isfinite(value + normal.sum()) & (done | (value <= state.value * (1 + 1e-15)))
         scale = jnp.maximum(state.scale, diagonal(normal))
-        moved = _Marquardt(trial, value, values @ jacobian, normal, scale, state.damping / 10, done, state.trials + 1)
-        stayed = state._replace(damping=jnp.maximum(10 * state.damping, 1e-4), done=done, trials=moved.trials)
-        return choose(accepted, moved, stayed)
+        moved = _Marquardt(
+            trial, value, values @ jacobian, normal, scale, state.damping / 10 * ~tiny, done, state.trials + 1
+        )
+        stayed = state._replace(damping=jnp.maximum(10 * state.damping, 1e-4) * ~tiny, done=done, trials=moved.trials)
+        return (accepted, moved, stayed)
 
-    nought, zero, infinity = jnp.zeros(()), jnp.zeros_like(start), jnp.full((), jnp.inf)
-    last = lax.while_loop(
+    first, zero, infinity = jnp.full((), 10.0 * damping), jnp.zeros_like(start), jnp.full((), jnp.inf)
+    last = iterate(
         lambda state: ~state.done & (state.trials < _MAX_TRIALS) & (state.damping < 1e12),
         try_point,
-        _Marquardt(start, infinity, zero, jnp.outer(zero, zero), zero, nought, jnp.zeros((), bool), jnp.zeros((), int)),
+        _Marquardt(start, infinity, zero, jnp.outer(zero, zero), zero, first, jnp.zeros((), bool), jnp.zeros((), int)),
     )
     failure = jnp.where(jnp.isfinite(last.value), Status.NOT_CONVERGED.value, Status.OUTSIDE_HULL.value)
     return Minimum(

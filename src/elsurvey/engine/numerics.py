@@ -12,7 +12,7 @@ from elsurvey.engine.arrays import Array
 
 # A pivot below this share of its column's sum of squares is rounding error: the column is dependent.
 DEPENDENT = 1e-11
-_UNROLLED = 3
+_UNROLLED = 2
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 

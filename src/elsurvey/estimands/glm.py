@@ -11,8 +11,8 @@ from elsurvey.designs.table import Table
 from elsurvey.engine.arrays import Array, divide, pytree, static
 from elsurvey.engine.batching import Batch
 from elsurvey.engine.conditioning import squares
-from elsurvey.engine.dual import choose
 from elsurvey.engine.equations import Derivatives, Equations, both_signs
+from elsurvey.engine.loops import choose, iterate
 from elsurvey.engine.numerics import combine, diagonal, eliminate
 from elsurvey.engine.status import Status
 from elsurvey.errors import check_choice, checked_keywords, listing
@@ -85,7 +85,7 @@ def _fisher_scoring(data: tuple[IndexEquations, Array]) -> tuple[_Scoring, Array
     scale = diagonal((x * (weight * score.information(equations.predictor(start)))[None]) @ x.T)
     dispersion = weight @ (equations.y - mean) ** 2 / score.variance(mean)
 
-    def try_point(state: _Scoring) -> _Scoring:
+    def try_point(state: _Scoring) -> tuple[Array, _Scoring, _Scoring]:
         theta = state.theta + state.length * state.step
         predictor = equations.predictor(theta)
         gradient, information = equations.total(theta, weight), weight * score.information(predictor)
@@ -98,10 +98,10 @@ def _fisher_scoring(data: tuple[IndexEquations, Array]) -> tuple[_Scoring, Array
         moved = _Scoring(theta, step, gradient @ step, 1.0, status, state.trials + 1)
         separated = state._replace(status=Status.NOT_IDENTIFIED.value)
         moved = choose(solved.independent.all(), moved, separated)
-        return choose(accepted, moved, state._replace(length=state.length / 2, trials=state.trials + 1))
+        return (accepted, moved, state._replace(length=state.length / 2, trials=state.trials + 1))
 
     running = jnp.asarray(Status.NOT_CONVERGED.value, int)
-    last = lax.while_loop(
+    last = iterate(
         lambda state: (state.status == running) & (state.trials < _MAX_TRIALS),
         try_point,
         _Scoring(start, jnp.zeros_like(start), jnp.zeros(()), jnp.ones(()), running, jnp.zeros((), int)),

@@ -31,7 +31,7 @@ def _misfit(data: Weighted, theta: Array) -> Array:
 
 
 def _marquardt(data: Weighted, start: Array) -> Minimum:
-    return least_squares(lambda theta: _misfit(data, theta), start)
+    return least_squares(lambda theta: _misfit(data, theta), start, damping=1)
 
 
 def _lbfgs(data: Weighted, start: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The coverage studies of docs/coverage.md that are not the papers' own: python benchmarks/coverage_study.py [api|bootstrap]."""
+"""Our own coverage studies: python benchmarks/coverage_study.py [api|bootstrap]."""
 
 import sys
 import warnings
@@ -26,9 +26,8 @@ def api(replications=4000):
             default, wald = els.simulate(*arguments, methods=["el", "wald"], **options).summary().itertuples()
             (published,) = els.simulate(*arguments, small_sample=False, **options).summary().itertuples()
             coverages = " | ".join(f"{100 * row.coverage:.1f}" for row in (default, published, wald))
-            print(
-                f"| {clusters} × {strata} | {name} | {coverages} | {default.mean_length / wald.mean_length:.2f} | {default.failures} |"
-            )
+            length = default.mean_length / wald.mean_length
+            print(f"| {clusters} × {strata} | {name} | {coverages} | {length:.2f} | {default.failures} |")
 
 
 def bootstrap(populations=10, replications=500):

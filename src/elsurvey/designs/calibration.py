@@ -185,8 +185,8 @@ def _explain(sample: Sample, constraints: _Constraints) -> str:
         _, met = _solve(sample, part, *_whitened(variables, part.target, weight))
         feasible, infeasible = (count, infeasible) if met[0] else (feasible, count)
     message = (
-        f"No positive weights meet the margin '{constraints.labels[order[feasible]]}': it lies outside what the sample can "
-        f"reach{', or contradicts the other margins' if feasible else ''}. Check its value and units, or drop it."
+        f"No positive weights meet the margin '{constraints.labels[order[feasible]]}': it lies outside what the "
+        f"sample can reach{', or contradicts the other margins' if feasible else ''}. Check it, or drop it."
     )
     if sample.unit is None:
         message += (

@@ -90,7 +90,7 @@ def find_crossings(
 def outermost_crossings(
     deviance: Callable[[Array, Array], Array], threshold: Array, guess: Array, limit: Array, jagged: Array
 ) -> tuple[Array, Array]:
-    """`find_crossings`, which on `jagged` rays goes on where the crossing was only a spike with more region behind it."""
+    """`find_crossings`, which on `jagged` rays goes on past a spike that has more region behind it."""
     distance, status = find_crossings(deviance, threshold, guess, limit)
     rays = np.flatnonzero(jagged)
     while len(rays := rays[distance[rays] < limit[rays]]):

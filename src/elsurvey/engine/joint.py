@@ -51,7 +51,7 @@ def _quadratic_form(matrix: Array, vector: Array) -> Array:
 def _solve_expansion(
     local: Expansion, direction: Array, nuisance: Array | None, threshold: Array, remaining: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """The change in θ and in distance, the deviance there, whether the step is usable, and whether it may be the last."""
+    """The change in θ and in distance, the deviance there, and whether the step is usable and may be the last."""
     change, hessian, convex = jnp.zeros_like(direction), local.hessian, True
     if nuisance is not None:
 

@@ -36,7 +36,9 @@ def iterate(
 
     def unpack(vector: Array) -> State:
         parts = lax.split(vector, [size for _, _, size in shapes])
-        return structure.unflatten(part.reshape(shape).astype(dtype) for part, (shape, dtype, _) in zip(parts, shapes))
+        return jax.tree.unflatten(
+            structure, [part.reshape(shape).astype(dtype) for part, (shape, dtype, _) in zip(parts, shapes)]
+        )
 
     def body(vector: Array) -> Array:
         accepted, moved, stayed = turn(unpack(vector))

@@ -38,7 +38,7 @@ def log(x: Array) -> Array:
     # log m = 2 atanh(s), and |s| < 0.172, so ten terms of the series reach rounding error.
     # XLA fuses a reciprocal into the sums, but would write a general quotient to memory.
     s = (mantissa - 1) * (1 / (mantissa + 1))
-    square, series = s * s, 2 / 19
+    square, series = s * s, jnp.full_like(s, 2 / 19)
     for power in range(17, 0, -2):
         series = series * square + 2 / power
     return jnp.where(x > 0, s * series + exponent * math.log(2), jnp.nan)

@@ -53,7 +53,7 @@ _MESSAGES = {
     ),
     Status.TOO_FEW_UNITS: "No degrees of freedom are left. Use fewer margins or a wider domain.",
     Status.NOT_CONVERGED: "The solver did not converge. Try other starting values or a simpler model.",
-    Status.NOT_IDENTIFIED: "The data do not determine the parameters (collinear terms, separation, a zero denominator).",
+    Status.NOT_IDENTIFIED: "There is no single estimate: collinear terms, separation or a zero denominator.",
     Status.EMPTY_DOMAIN: "The domain is empty: it has no row of positive weight. Check where= and missing values.",
     Status.INVALID_INPUT: "The sample's data, design or margins are invalid. Fit it alone through Design to see why.",
 }

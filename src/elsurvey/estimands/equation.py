@@ -42,7 +42,7 @@ class _Equations(Equations):
 
 
 def behaviour_of(equations: Equations, start: tuple[float, ...]) -> list[list[float]]:
-    """Σ |g| and Σ max(g, 0) at two points. Unlike a function's code, this sees its constants, and outlasts Python's versions."""
+    """Σ |g| and Σ max(g, 0) at two points. Unlike g's code, these see its constants and survive a new Python."""
     sums = []
     with jax.enable_x64():
         for theta in (np.array(start), 1.01 * np.array(start) + 0.01):

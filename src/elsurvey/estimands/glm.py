@@ -51,10 +51,12 @@ class IndexEquations(Equations):
         # The first rows nearly always show both signs. A loop of at most one turn skips the rest, even under vmap.
         first = mixed(_WITNESSES, theta)
         shown = jnp.all(jnp.any(first > 0, axis=-1) & jnp.any(first < 0, axis=-1))
+        # The carried θ changes so that XLA cannot lift the work out of the loop.
+        start: tuple = (shown, shown, theta)
         return lax.while_loop(
             lambda state: ~state[0],
             lambda state: (True, both_signs(mixed(None, state[2])), -state[2]),
-            (shown, shown, theta),
+            start,
         )[1]
 
     def tilt_slopes(self, theta: Array, beta: Array) -> Array:

@@ -56,9 +56,11 @@ class LinearRecipe(Recipe):
     separable = True
 
     def select(self, indices: tuple[int, ...]) -> "LinearRecipe":
-        fields = {name: getattr(self, name) for name in ("names", "sources", "denominators")}
+        def chosen(items: tuple) -> tuple:
+            return items and tuple(items[j] for j in indices)
+
         return dataclasses.replace(
-            self, **{name: tuple(items[j] for j in indices) for name, items in fields.items() if items}
+            self, names=chosen(self.names), sources=chosen(self.sources), denominators=chosen(self.denominators)
         )
 
     def numerators(self, values: Array) -> Array:

@@ -133,7 +133,7 @@ def solve_rough(equations: Equations, weight: Array, start: Array, components: i
 
 
 def _line_search(totals: Callable[[Array, Array], Array], step: Array, total: Array) -> tuple[Array, Array]:
-    """The best point along each step, and its misfit. Ĝ is flat far from the data, so its change of sign is followed."""
+    """The best point along each step, and its misfit. Ĝ is flat far from the data, so its sign leads the way."""
     samples, fractions = np.arange(len(step)), np.linspace(0, 1, 13)
     low, high = np.zeros(len(step)), np.full(len(step), 3.0)
     best, least = np.zeros_like(step), squares(total)

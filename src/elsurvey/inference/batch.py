@@ -161,7 +161,7 @@ def fit_batch(
         values = flat.labels(role).codes if role in ("strata", "cluster") else flat.numbers(role).copy()
         design[role] = values.reshape(array.shape)
     first = Table({name: array.reshape(-1, rows)[0] for name, array in columns.items()})
-    needed = [*estimand.columns(first), *(() if response is None else formula_columns(response, first))]
+    needed: list = [*estimand.columns(first), *(() if response is None else formula_columns(response, first))]
     table = Table({name: np.broadcast_to(columns[name], (count, rows)).ravel() for name in needed}, copy=False)
     positive = np.ones(table.rows, bool)
     if estimand.has_formula and "weight" in design:

@@ -120,7 +120,7 @@ class Fit(Displayed, Immutable):
         return tuple(self.names.index(name) for name in wanted)
 
     def test(self, null: Any = 0.0) -> TestResult:
-        """Test that θ is `null`: one value for all, one for each, or a dict of some names with the rest profiled out."""
+        """Test that θ is `null`: one value for all, one each, or a dict of some names (the rest are profiled)."""
         if isinstance(null, Mapping | pd.Series):
             index, null = self._index(null.keys()), [value for _, value in null.items()]
         else:

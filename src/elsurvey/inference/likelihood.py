@@ -104,7 +104,7 @@ class Likelihood:
         return Outcome(ends, status)
 
     def ends(self, threshold: Array, only: int | None = None) -> Outcome:
-        """The profile intervals, (samples, p, 2), of all parameters or `only` one. Thresholds broadcast to (samples, p)."""
+        """The intervals, (samples, p, 2), of all parameters or `only` one. Thresholds broadcast to (samples, p)."""
         status = np.repeat(self.status[..., None], 2, axis=-1)
         ends = np.where(status == Status.EXACT, self.estimate[..., None], np.nan)
         # Like ends go together: on skewed data one side takes longer, and a block waits for its slowest lane.

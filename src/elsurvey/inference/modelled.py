@@ -103,16 +103,15 @@ class ModelLikelihood(Likelihood):
         own[flat] = Status.DEGENERATE
         if footing.calibrated_weight is not None and flat.any():
             # Variation that the margins explain in full is no sampling error. No variation at all says nothing.
-            varies = (self.influence**2 @ self._varies()[..., None])[..., 0] > 0
+            varies = (self.influence**2 @ self._varies(footing.calibrated_weight)[..., None])[..., 0] > 0
             own[flat & varies] = Status.EXACT
         own[self.df < 1] = Status.TOO_FEW_UNITS
         self.status = np.where(status[:, None] == Status.CONVERGED, own, status[:, None])
         if self.size == flat.shape[1] and flat.any() and not (problem.report * ~np.eye(self.size, dtype=bool)).any():
             self.coordinate_covariance *= ~flat[:, :, None] & ~flat[:, None, :]
 
-    def _varies(self) -> Array:
+    def _varies(self, weight: Array) -> Array:
         """For each component, whether g is more than rounding error on some row."""
-        weight = self.footing.calibrated_weight
         batch = Batch((self.problem.equations(), weight), weight.shape[-1])
         return (
             batch.run(_row_squares, np.arange(len(self.centre)), self.centre)

@@ -128,7 +128,7 @@ class Region(Displayed, Immutable):
         return self._found[level, rays]
 
     def _extent(self, level: float) -> Array:
-        """The bounding box: each parameter's own interval at the region's threshold. It sees arms that no ray enters."""
+        """The bounding box: each parameter's interval at the region's threshold. It sees arms that no ray enters."""
         if level not in self._extents:
             self._require_spread(len(self._index))
             self._extents[level] = np.array([self._interval(j, level) for j in self._index])
@@ -192,7 +192,7 @@ class Region(Displayed, Immutable):
 
     @checked_keywords
     def grid(self, size: int | tuple[int, int] = 100, *, limits: Any = None, progress: bool = True) -> Grid:
-        """The deviance on `size` × `size` points, over `limits=((x0, x1), (y0, y1))` or a range that holds the region."""
+        """The deviance on `size` × `size` points, over `limits=((x0, x1), (y0, y1))` or else around the region."""
         self._require_spread(2)
         columns, rows = (
             check_integer("size", own, least=2) for own in (size if isinstance(size, tuple | list) else (size, size))

@@ -13,7 +13,7 @@ from elsurvey.sampling.base import Generators, Picks
 
 
 def inclusion_probabilities(size: Any, n: int) -> Array:
-    """Probabilities in proportion to `size` that sum to `n`. Any that would pass 1 is capped, and the rest shared out."""
+    """Probabilities in proportion to `size` that sum to `n`. Each is capped at 1, and the excess shared out."""
     size, n = Table({"size": size}).numbers("size"), check_integer("n", n)
     if bad := int((~((size >= 0) & (size < np.inf))).sum()):
         raise ElsurveyError(f"size is missing, negative or infinite for {bad:,} units.")

@@ -23,7 +23,7 @@ def _draw(size: Array, n: int, streams: Generators) -> Picks:
 
 
 class RHC(Sampler):
-    """Splits the units at random into `n` groups of nearly equal count, and draws one from each in proportion to `size`."""
+    """Splits the units at random into `n` nearly equal groups, and draws one from each in proportion to `size`."""
 
     @staticmethod
     def _selector(size: Array, n: int) -> Selector:

@@ -49,6 +49,7 @@ def run_cell(
     methods: Sequence[str],
     defaults: tuple[int, int],
     options: Callable[[Any], dict[str, Any]] = lambda _: {},
+    fpc: bool = True,
 ) -> pd.DataFrame:
     """The summaries of several populations, stacked. `defaults` are the numbers of populations and of replications."""
     summaries = []
@@ -63,6 +64,7 @@ def run_cell(
             replications=settings.replications or defaults[1],
             seed=int(generator.integers(1 << 62)),
             small_sample=False,
+            fpc=fpc,
             executor=settings.executor,
             checkpoint=None if settings.checkpoint is None else settings.checkpoint / f"{name}-population-{number}",
             **options(table),

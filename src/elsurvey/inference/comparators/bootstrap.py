@@ -38,7 +38,7 @@ def _replicates(parameters: Parameters, j: int, request: Request) -> Array:
 def intervals(parameters: Parameters, request: Request) -> Intervals:
     status, tail = parameters.gather("status"), (1 - request.level) / 2
     ends = np.zeros((*status.shape, 2))
-    for j in np.flatnonzero((status == Status.CONVERGED).any(axis=1)):
+    for j in np.flatnonzero((status == Status.CONVERGED).any(axis=1)).tolist():
         replicates = _replicates(parameters, j, request)
         complete = replicates[np.isfinite(replicates).all(axis=1)]
         # More failures than fit in a tail could hide where the tail starts.

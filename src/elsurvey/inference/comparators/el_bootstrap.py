@@ -34,7 +34,7 @@ def intervals(parameters: Parameters, request: Request) -> Intervals:
     for k in np.flatnonzero((status == Status.CONVERGED).any(axis=0)):
         likelihood, (own,) = parameters.likelihood((int(k),))
         batch = Batch((units, likelihood.influence_column(own)), width)
-        for j in np.flatnonzero(status[:, k] == Status.CONVERGED):
+        for j in np.flatnonzero(status[:, k] == Status.CONVERGED).tolist():
             group = None if units.group is None else own_row(units.group, j)
             blocks = resampled_counts(request.generator(j), own_row(units.share, j), group, 0, request.resamples, width)
             deviances = [

@@ -37,7 +37,7 @@ def _known_size(recipe: LinearRecipe, sample: Sample) -> float:
     size = recipe.population_size or sample.population_size
     if size is None:
         raise ElsurveyError(
-            "This pseudo likelihood needs the population size. Give population_size= to the estimand, or calibrate on size=."
+            "This pseudo likelihood needs the population size. Give population_size=, or calibrate on size=."
         )
     return size
 

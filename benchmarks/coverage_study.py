@@ -30,21 +30,18 @@ def api(replications=4000):
             print(f"| {clusters} × {strata} | {name} | {coverages} | {length:.2f} | {default.failures} |")
 
 
-def bootstrap(populations=10, replications=500):
+def bootstrap(populations=20, replications=500):
     """The unified-theory model with N = 800, n = 40 and a correlation of 0.3."""
     options = {"methods": ["el", "el-bootstrap", "wald"], "replications": replications, "progress": False}
-    summaries = [
-        els.simulate(
-            skewed_population(800, np.sqrt(91 / 18), seed),
-            Chao("size", 40),
-            els.mean("y", population_size=800),
-            seed=seed,
-            **options,
-        ).summary()
-        for seed in range(populations)
-    ]
-    columns = ["coverage", "lower_error", "upper_error", "mean_length", "failures"]
-    print(pd.concat(summaries).groupby("method")[columns].mean().round(4))
+    for name, estimand in {"Horvitz-Thompson": els.mean("y", population_size=800), "Hájek": els.mean("y")}.items():
+        summaries = [
+            els.simulate(
+                skewed_population(800, np.sqrt(91 / 18), seed), Chao("size", 40), estimand, seed=seed, **options
+            ).summary()
+            for seed in range(populations)
+        ]
+        columns = ["coverage", "lower_error", "upper_error", "mean_length", "failures"]
+        print(name, pd.concat(summaries).groupby("method")[columns].mean().round(4), sep="\n")
 
 
 if __name__ == "__main__":

@@ -111,7 +111,7 @@ def test_redundant_margins_and_calibrating_in_steps_change_nothing(either, known
 
 @pytest.mark.parametrize("cluster", [None, "cluster"])
 @pytest.mark.slow
-def test_many_categories_are_stored_sparsely_to_the_same_effect(people, cluster, monkeypatch):
+def test_many_categories_are_stored_sparsely_to_the_same_effect(people, cluster):
     people["a"], people["b"] = np.arange(120) % 7, np.arange(120) % 4
     weight = people["w"] * np.exp(0.1 * people["z"])
     totals = {name: weight.groupby(people[name]).sum().to_dict() for name in "ab"} | {"x": weight @ people["x"]}

@@ -3,6 +3,7 @@ import numpy as np
 import oracle
 import pytest
 import statsmodels.api as sm
+from helpers import compilations
 from scipy import stats
 
 import elsurvey as els
@@ -89,3 +90,19 @@ def test_bad_functions_are_explained(design):
     for message, estimand in faults.items():
         with pytest.raises(els.ElsurveyError, match=message):
             design.fit(estimand)
+
+
+def test_a_variable_that_g_reads_is_taken_anew_by_each_fit(people, design):
+    shift = np.zeros(2)
+
+    def g(theta, row):
+        return row["y"] + jnp.asarray(shift).sum() - theta
+
+    first = design.fit(els.equation(g, start=0))
+    shift = np.ones(2)
+    second = design.fit(els.equation(g, start=0))
+    expected = np.average(people["y"], weights=people["w"])
+    assert [first.estimate[0], second.estimate[0]] == pytest.approx([expected, expected + 2])
+    with compilations() as compiled:
+        design.fit(els.equation(lambda theta, row: g(theta, row), start=0))
+    assert compiled == []

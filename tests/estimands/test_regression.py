@@ -117,9 +117,12 @@ def test_collinear_terms_and_separation_are_refused_by_name(people, clustered):
             clustered(people).fit(estimand)
 
 
-def test_a_category_of_one_row_is_flagged(people, design, clustered):
+def test_a_category_of_one_row_is_flagged(people, clustered):
+    design = clustered(people.assign(alone=people.index.isin([50, 70, 80, 90, 100])))
     with pytest.warns(els.ElsurveyWarning, match="rests on a single row"):
-        clustered(people.assign(alone=people.index == 50)).fit(els.glm("y ~ alone"))
+        design.fit(els.glm("y ~ alone"), where=people.index < 60)
+    with pytest.warns(els.ElsurveyWarning, match="Domain True: .*rests on a single row"):
+        design.fit(els.glm("y ~ alone"), by=people.index < 60)
 
 
 @pytest.mark.slow

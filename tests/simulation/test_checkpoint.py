@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 
 import elsurvey as els
+from elsurvey.designs.table import Table
 from elsurvey.simulation.study import Study
 
 
@@ -63,8 +64,6 @@ def test_another_study_is_refused_and_nothing_is_touched(population, study, tmp_
 
 
 def test_a_users_function_is_known_by_what_it_computes(population):
-    from elsurvey.designs.table import Table
-
     def signature(power):
         estimand = els.equation(lambda theta, row: row["y"] ** power - theta, start=1)
         return estimand.signature(Table(population), population[["y"]].to_numpy().T)
@@ -138,6 +137,7 @@ def test_checkpoints_of_format_1_open_whole_and_hold_what_a_new_run_gives(tmp_pa
 
 DRIVER = """
 import sys, time, pandas as pd, elsurvey as els
+from elsurvey.designs.table import Table
 from elsurvey.simulation.study import Study
 run = Study.run
 Study.run = lambda self, replicates: time.sleep(600 * (replicates.start >= 100)) or run(self, replicates)

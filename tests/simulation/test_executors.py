@@ -4,6 +4,7 @@ import signal
 import pandas as pd
 import pytest
 
+import elsurvey as els
 from elsurvey.simulation.checkpoint import Checkpoint
 from elsurvey.simulation.executors import cluster_client
 
@@ -51,6 +52,13 @@ def test_a_cluster_gives_the_same_replicates_with_one_copy_one_compilation_and_f
     assert len(payloads) == 1 and len(in_flight) == 30 and max(in_flight) <= 5
     compiled = list(client.run(count_compilations()).values())
     assert any(compiled) and all(len(own) == len(set(own)) for own in compiled)
+
+
+@pytest.mark.slow
+def test_a_users_function_reaches_the_workers(client, study):
+    found = study(executor=client, estimand=els.equation(lambda theta, row: row["y"] - theta, start=0), methods="wald")
+    expected = study(methods="wald").replicates()
+    pd.testing.assert_frame_equal(found.replicates()[["lower", "upper"]], expected[["lower", "upper"]], rtol=1e-9)
 
 
 @pytest.mark.slow

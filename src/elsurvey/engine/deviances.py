@@ -12,6 +12,7 @@ from elsurvey.engine.model import Model
 from elsurvey.engine.status import Status
 
 _LONGEST_RUN = 20
+_RUNS_AT_ONCE = 1 << 14
 _NEAR = 0.5  # standard deviations
 
 
@@ -44,10 +45,12 @@ def deviances(batch: Batch, samples: Array, points: Array, spread: Array) -> tup
 
 
 def _in_runs(batch: Batch, samples: Array, points: Array, place: Array) -> tuple[Array, Array]:
-    starts = np.flatnonzero(place == 0)
-    runs = points.take(starts[:, None] + np.arange(_LONGEST_RUN), axis=0, mode="clip")
-    deviance, status = batch.run(
-        _solve_run, samples[starts], runs, np.diff(starts, append=len(place)), repeats=_LONGEST_RUN
-    )
-    run = np.cumsum(place == 0) - 1
-    return deviance[run, place], status[run, place]
+    starts, found = np.flatnonzero(place == 0), []
+    lengths = np.diff(starts, append=len(place))
+    for first in range(0, len(starts), _RUNS_AT_ONCE):
+        own, counts = starts[first : first + _RUNS_AT_ONCE], lengths[first : first + _RUNS_AT_ONCE]
+        runs = points.take(own[:, None] + np.arange(_LONGEST_RUN), axis=0, mode="clip")
+        solved = batch.run(_solve_run, samples[own], runs, counts, repeats=_LONGEST_RUN)
+        found.append([array[np.arange(_LONGEST_RUN) < counts[:, None]] for array in solved])
+    deviance, status = map(np.concatenate, zip(*found))
+    return deviance, status

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.designs.row_functions import as_vector, columns_used
+from elsurvey.designs.row_functions import Traced, columns_used
 from elsurvey.designs.table import Table
 from elsurvey.engine.arrays import Array, pytree, static
 from elsurvey.engine.equations import Equations
@@ -31,11 +31,10 @@ _REASONS = {
 class _Equations(Equations):
     values: Array
     bounds: Array | None
-    g: Callable = static()
-    columns: tuple[str, ...] = static()
+    g: Traced = static()
 
     def rows(self, theta: Array) -> Array:
-        rows = jax.vmap(lambda row: as_vector(self.g(theta, dict(zip(self.columns, row)))), 1, 1)(self.values)
+        rows = jax.vmap(self.g, (None, 1), 1)(theta, self.values)
         if self.bounds is None:
             return rows
         return jnp.where(jnp.all((self.bounds[:, 0] <= theta) & (theta <= self.bounds[:, 1])), rows, jnp.nan)
@@ -66,37 +65,40 @@ class Equation(Estimand):
     smooth: bool
     bounds: tuple[tuple[float, float], ...] | None
 
-    def _trace(self, table: Table) -> tuple[tuple[str, ...], int]:
+    def _traced(self, columns: tuple[str, ...]) -> Traced:
+        return Traced(lambda theta, row: self.g(theta, dict(zip(columns, row))), (len(self.start),), (len(columns),))
+
+    def _inspect(self, table: Table) -> tuple[tuple[str, ...], int]:
         return columns_used(self.g, table, "g(theta, row)", (len(self.start),))
 
     def signature(self, table: Table, values: Array) -> list:
-        behaviour = behaviour_of(_Equations(values, None, self.g, self.columns(table)), self.start)
+        behaviour = behaviour_of(_Equations(values, None, self._traced(self.columns(table))), self.start)
         return ["equation", self.names, self.start, self.smooth, self.bounds, behaviour]
 
     def columns(self, table: Table) -> tuple[str, ...]:
-        return self._trace(table)[0]
+        return self._inspect(table)[0]
 
     def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
-        columns, components = self._trace(table)
+        columns, components = self._inspect(table)
         if components < len(self.start):
             raise ElsurveyError(
                 f"g returns {components} values for {len(self.start)} parameters. It needs one for each."
             )
         check_limit("parameters", components)
-        return _EquationRecipe(self.names, self, columns, components), stacked(table, columns)
+        return _EquationRecipe(self.names, self, self._traced(columns), components), stacked(table, columns)
 
 
 @dataclass(frozen=True)
 class _EquationRecipe(Recipe):
     names: tuple[str, ...]
     source: Equation
-    columns: tuple[str, ...]
+    g: Traced
     components: int
 
     def problem(self, rows: Rows) -> Problem:
         source, count = self.source, len(rows.values)
         bounds = None if source.bounds is None else np.array([source.bounds])
-        equations = _Equations(rows.values, bounds, source.g, self.columns)
+        equations = _Equations(rows.values, bounds, self.g)
         start = np.tile(source.start, (count, 1))
         limits = None if bounds is None else np.repeat(bounds, count, axis=0)
         if source.smooth:

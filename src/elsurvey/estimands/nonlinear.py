@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.designs.row_functions import output_size
+from elsurvey.designs.row_functions import Traced, output_size
 from elsurvey.designs.table import Table, is_name
 from elsurvey.engine.arrays import Array, divide, pytree, static
 from elsurvey.engine.equations import Equations
@@ -19,50 +19,28 @@ from elsurvey.estimands.equation import behaviour_of, solved_problem, start_and_
 from elsurvey.estimands.solving import descend, solve_smooth
 
 
-@dataclass(frozen=True)
-class _Curve:
-    f: Callable
-    theta_first: bool
-    scalar_x: bool
-
-    def __call__(self, theta: Array, x: Array) -> Array:
-        x = x[0] if self.scalar_x else x
-        return jnp.squeeze(self.f(theta, x) if self.theta_first else self.f(x, theta))
-
-
 @pytree
 class _Equations(Equations):
     y: Array
     x: Array
-    curve: _Curve = static()
+    curve: Traced = static()
+
+    def _fitted(self, theta: Array, x: Array) -> Array:
+        return self.curve(theta, x)[0]
 
     def rows(self, theta: Array) -> Array:
-        fitted, gradient = jax.vmap(jax.value_and_grad(self.curve), (None, 1), (0, 1))(theta, self.x)
+        fitted, gradient = jax.vmap(jax.value_and_grad(self._fitted), (None, 1), (0, 1))(theta, self.x)
         return gradient * (self.y - fitted)[None]
 
     def misfit(self, theta: Array, weights: Array) -> Array:
-        return jnp.sqrt(weights) * (self.y - jax.vmap(self.curve, (None, 1))(theta, self.x))
+        return jnp.sqrt(weights) * (self.y - jax.vmap(self._fitted, (None, 1))(theta, self.x))
 
 
 @dataclass(frozen=True)
-class Nonlinear(Estimand, Recipe):
+class _NonlinearRecipe(Recipe):
     names: tuple[str, ...]
-    curve: _Curve
-    y: str
-    x: tuple[str, ...]
+    curve: Traced
     start: tuple[float, ...]
-
-    def signature(self, table: Table, values: Array) -> list:
-        behaviour = behaviour_of(_Equations(values[0], values[1:], self.curve), self.start)
-        return ["nonlinear", self.y, self.x, self.names, self.start, behaviour]
-
-    def columns(self, table: Table) -> tuple[str, ...]:
-        return (self.y, *self.x)
-
-    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
-        if output_size(self.curve, "f(x, theta)", (len(self.start),), (len(self.x),)) != 1:
-            raise ElsurveyError("f(x, theta) must return one number, the fitted value for one row.")
-        return self, stacked(table, self.columns(table))
 
     def problem(self, rows: Rows) -> Problem:
         y, weight = rows.values[:, 0], np.abs(rows.weight)
@@ -71,6 +49,36 @@ class Nonlinear(Estimand, Recipe):
         unitless = divide(weight, np.vecdot(y**2, weight)[:, None])
         start = descend(equations, unitless, np.tile(self.start, (len(y), 1))).point
         return solved_problem(solve_smooth(equations, rows.weight, start, len(self.start)))
+
+
+@dataclass(frozen=True)
+class Nonlinear(Estimand):
+    names: tuple[str, ...]
+    f: Callable
+    scalar_x: bool
+    y: str
+    x: tuple[str, ...]
+    start: tuple[float, ...]
+
+    def _traced(self) -> Traced:
+        def curve(theta: Array, x: Array) -> Array:
+            x = x[0] if self.scalar_x else x
+            return self.f(theta, x) if _takes_theta_first(self.f) else self.f(x, theta)
+
+        shapes = (len(self.start),), (len(self.x),)
+        if output_size(curve, "f(x, theta)", *shapes) != 1:
+            raise ElsurveyError("f(x, theta) must return one number, the fitted value for one row.")
+        return Traced(curve, *shapes)
+
+    def signature(self, table: Table, values: Array) -> list:
+        behaviour = behaviour_of(_Equations(values[0], values[1:], self._traced()), self.start)
+        return ["nonlinear", self.y, self.x, self.names, self.start, behaviour]
+
+    def columns(self, table: Table) -> tuple[str, ...]:
+        return (self.y, *self.x)
+
+    def read(self, table: Table, used: Array) -> tuple[Recipe, Array]:
+        return _NonlinearRecipe(self.names, self._traced(), self.start), stacked(table, self.columns(table))
 
 
 def _takes_theta_first(f: Callable) -> bool:
@@ -93,6 +101,4 @@ def nonlinear(
     if not callable(f):
         raise ElsurveyError(f"f must be a function f(x, theta), not {f!r}.")
     values, labels = start_and_names(start, names)
-    return Nonlinear(
-        labels, _Curve(f, _takes_theta_first(f), is_name(x)), column_name(y, "y"), column_names(x, "x"), values
-    )
+    return Nonlinear(labels, f, is_name(x), column_name(y, "y"), column_names(x, "x"), values)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from elsurvey.designs.row_functions import as_vector, output_size
+from elsurvey.designs.row_functions import Traced, output_size
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Array, pytree, static
 from elsurvey.engine.batching import Batch
@@ -30,30 +30,20 @@ from elsurvey.inference.smooth import SmoothLikelihood
 
 
 @dataclass(frozen=True)
-class _Function:
-    """A user's function as a vector. Equal ones share compiled code."""
-
-    f: Callable
-    inner: "_Function | None" = None
-
-    def raw(self, theta: Array) -> Any:
-        return self.f(theta if self.inner is None else self.inner(theta))
-
-    def __call__(self, theta: Array) -> Array:
-        value = self.raw(theta)
-        return as_vector(list(value.values()) if isinstance(value, Mapping) else value)
-
-
-@dataclass(frozen=True)
 class _Selected:
     """Some outputs of a function, by a selection that is data, so that every output shares compiled code."""
 
-    function: _Function
+    function: Traced
     size: int
 
     def __call__(self, arguments: Array) -> Array:
         chosen = jnp.round(jax.lax.stop_gradient(arguments[self.size :])).astype(int)
         return self.function(arguments[: self.size])[chosen]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _value_and_jacobian(function: Traced, theta: Array) -> tuple[Array, Array]:
+    return function(theta), jax.jacfwd(function)(theta)
 
 
 class Derived(Parameters):
@@ -64,17 +54,20 @@ class Derived(Parameters):
         if not callable(f):
             raise ElsurveyError(f"derive takes a function of the parameter vector, not {f!r}.")
         self.base: Parameters = base.base if isinstance(base, Derived) else base
-        self.function: _Function = _Function(f, base.function if isinstance(base, Derived) else None)
-        self.sample, size = base.sample, len(self.base.names)
-        count = output_size(self.function, "The function given to derive", (size,))
+        self.sample, size, keys = base.sample, len(self.base.names), None
+
+        def composed(theta: Array) -> Any:
+            nonlocal keys
+            value = f(base.function(theta) if isinstance(base, Derived) else theta)
+            keys = list(value) if isinstance(value, Mapping) else None
+            return value if keys is None else list(value.values())
+
+        count = output_size(composed, "The function given to derive", (size,))
+        self.function: Traced = Traced(composed, (size,))
+        self.names = parameter_names(keys if names is None else names, count, "derived")
         theta = self.base.gather("estimate")[0]
         with jax.enable_x64():
-            raw = self.function.raw(jnp.asarray(theta))
-            self.value = np.asarray(self.function(jnp.asarray(theta)))
-            self.gradient = np.asarray(jax.jit(jax.jacfwd(self.function))(theta))
-        self.names = parameter_names(
-            list(raw) if names is None and isinstance(raw, Mapping) else names, count, "derived"
-        )
+            self.value, self.gradient = map(np.asarray, _value_and_jacobian(self.function, theta))
         if np.isfinite(theta).all() and not (np.isfinite(self.value).all() and np.isfinite(self.gradient).all()):
             raise ElsurveyError("The function given to derive, or its derivative, is not finite at the estimate.")
 

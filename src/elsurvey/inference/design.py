@@ -18,7 +18,7 @@ from elsurvey.engine.arrays import Array, divide
 from elsurvey.engine.batching import in_order
 from elsurvey.engine.conditioning import rank
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, Immutable, check_choice, checked_keywords, warn
+from elsurvey.errors import ElsurveyError, Immutable, check_choice, checked_keywords, listing, warn
 from elsurvey.estimands.base import Estimand
 from elsurvey.estimands.linear import MeanOrTotal
 from elsurvey.inference.analysis import Analysis
@@ -31,6 +31,10 @@ from elsurvey.inference.reading import Reading, check_estimand, read, read_domai
 
 # The reverse approach to non-response leaves out a part of the variance that grows with the sampling fraction.
 _NEGLIGIBLE_FRACTION = 0.1
+_RIGID = (
+    "Some combination of the parameters shows no sampling variation, as when a term rests on a single row or cluster. "
+    "Intervals that involve it are too narrow. Merge that category with another."
+)
 
 
 class Design(Displayed, Immutable):
@@ -248,6 +252,8 @@ class Design(Displayed, Immutable):
         fits = list(in_order(fit_one, enumerate(rows_by_domain(labels))))
         for note in status_notes(labels.levels, np.array([fit.status for fit in fits])):
             warn(f"Domain {note}")
+        if rigid := [label for label, fit in zip(labels.levels, fits) if _has_rigid_combination(fit)]:
+            warn(f"Domain {listing(rigid)}: {_RIGID}")
         return DomainFits(names, dict(zip(labels.levels, fits)), undecided + unlabelled)
 
     def _warn_of_large_fraction(self) -> None:
@@ -281,9 +287,12 @@ def _report(analysis: Analysis, fit: Fit) -> None:
         assert isinstance(part, ModelLikelihood)
         if part.problem.reason and fit.status != Status.EMPTY_DOMAIN:
             raise ElsurveyError(part.problem.reason)
-        if 1 < part.components <= fit.df and not fit.status and rank(part.variance)[0] < part.components:
-            warn(
-                "Some combination of the parameters shows no sampling variation, as when a term rests on a single row "
-                "or cluster. Intervals that involve it are too narrow. Merge that category with another."
-            )
+    if _has_rigid_combination(fit):
+        warn(_RIGID)
     fit._warn(fit._status)
+
+
+def _has_rigid_combination(fit: Fit) -> bool:
+    part = fit._parameters.parts[0]
+    assert isinstance(part, ModelLikelihood)
+    return not fit.status and 1 < part.components <= fit.df and rank(part.variance)[0] < part.components

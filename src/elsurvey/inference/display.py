@@ -9,7 +9,7 @@ import pandas as pd
 _MOST_ROWS = 60
 
 
-def _number(value: float, spread: float = np.nan) -> str:
+def format_number(value: float, spread: float = np.nan) -> str:
     """Enough digits to show `spread`, the uncertainty, to three; six significant ones without it."""
     if not (np.isfinite(value) and spread > 0 and np.isfinite(spread)):
         return f"{value:,.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:,.6g}"
@@ -23,7 +23,7 @@ def _formatted(frame: pd.DataFrame) -> pd.DataFrame:
     spread = frame["se"] if "se" in frame else [np.nan] * len(frame)
     shown = frame.copy()
     for name in frame.select_dtypes("float"):
-        shown[name] = [_number(value, own) for value, own in zip(frame[name], spread)]
+        shown[name] = [format_number(value, own) for value, own in zip(frame[name], spread)]
     if "status" in frame and (frame["status"] == "converged").all():
         del shown["status"]
     return shown

@@ -55,7 +55,8 @@ class SmoothLikelihood(ModelLikelihood):
         suspect = np.ones(len(samples), bool)
         if ridge is not None:
             drift = np.einsum("li,lij,lj->l", point - ridge, self._precision[samples], point - ridge)
-            suspect = (self.df[samples] < FEW_UNITS) | ~(drift < _DRIFT**2)
+            # The fewer the units, the less drift is trusted.
+            suspect = ~(np.sqrt(np.abs(drift)) < _DRIFT * np.minimum(1.5 * self.df[samples] / FEW_UNITS - 0.5, 1))
         lanes = np.flatnonzero(suspect & ~self.confined[samples])
         if len(lanes):
             probes = point[lanes, None, None] + _SCAN[:, None] * nuisance[lanes].mT[:, :, None]

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
+from elsurvey.inference.display import format_number
 from elsurvey.inference.region import Contours, Curve
 from elsurvey.plots.style import BLUE, GREY, LITERAL, ORANGE, percent, prepared
 
@@ -20,8 +21,8 @@ def deviance_curve(curve: Curve, ax: Axes | None, *, annotate: bool = True) -> A
     ax.set_ylim(0, top)
     ax.locator_params(nbins=6)
     if annotate:
-        digits = int(np.clip(3 + np.log10(np.abs(curve.values).max() / np.ptp(curve.values)), 3, 12))
-        text = f"{percent(curve.level)}: {curve.interval[0]:,.{digits + 1}g} to {curve.interval[1]:,.{digits + 1}g}"
+        lower, upper = (format_number(end, np.ptp(curve.values) / 5) for end in curve.interval)
+        text = f"{percent(curve.level)}: {lower} to {upper}"
         ax.annotate(
             text, (curve.estimate, curve.threshold), (0, 4), textcoords="offset points", ha="center", color=GREY
         )

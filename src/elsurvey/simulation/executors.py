@@ -15,7 +15,7 @@ from elsurvey.simulation.study import Records, Study
 
 Finished = Generator[tuple[range, Records], None, None]
 
-# A worker unpacks a study once. Users' functions then keep their identity, and so their compiled code.
+# A worker unpacks a study once, and keeps the last few.
 _unpacked: dict[str, Study] = {}
 _unpacking = threading.Lock()
 

@@ -77,8 +77,8 @@ def check_scalar(fit, status, deviance, threshold, generator):
 
 def check_line(fit, survey, x, y, domain, threshold):
     terms, ends = np.column_stack([np.ones_like(x), x]), fit.confint()[1]
-    if np.isnan(fit.se[0]):
-        return "line: the intercept is degenerate"
+    if np.isnan(fit.se[0]) or abs(np.linalg.det(fit.covariance / np.outer(fit.se, fit.se))) < 1e-10:
+        return "line: one combination has no variance, with a warning"
     for end in ends:
         ridge = fit.estimate[0] + fit.covariance[0, 1] / fit.covariance[1, 1] * (end - fit.estimate[1])
 
@@ -127,6 +127,7 @@ def check(seed, kinds=KINDS, clustered=None, stratified=None):
         assert np.isnan(ends).any() or status == "exact"
         return f"{kind}: {status}"
 
+    assert ends[0] < ends[1] or kind == "quantile", "an interval has no width"
     survey = oracle.Survey(**arguments | {"weight": design.weights}, first_stage=first_stage, calibrated_on=margin)
     threshold = oracle.stats.f.ppf(0.95, 1, fit.df) if survey.small_sample else survey.threshold()
     assert kind == "calibrated" or fit.df == survey.df(domain)

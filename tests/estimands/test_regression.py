@@ -195,3 +195,13 @@ def test_huber_regression(people, clustered):
     start = [fit.estimate[0] - 2 * (end - fit.estimate[1]), peer.scale]
     least = optimize.minimize(deviance, start, (end,), method="Nelder-Mead", tol=1e-8)
     assert least.fun == pytest.approx(survey.threshold(), rel=1e-5)
+
+
+@pytest.mark.parametrize("fixed_rows", [[50], [50, 70, 90]])
+def test_a_category_that_is_fitted_exactly_leaves_the_others_their_interval(people, clustered, fixed_rows):
+    fixed = people.index.isin(fixed_rows)
+    design = clustered(people.assign(fixed=fixed, y=people["y"].mask(fixed, 0.1)))
+    with pytest.warns(els.ElsurveyWarning, match="no sampling variation"):
+        fit = design.fit(els.glm("y ~ fixed"))
+    others = design.fit(els.mean("y"), where=~fixed).confint()[0]
+    np.testing.assert_allclose(fit.confint(), [others, 0.1 - others[::-1]], rtol=1e-7)

@@ -40,7 +40,7 @@ def test_one_bad_sample_never_raises(stacked):
     assert batch.status.tolist() == [invalid, invalid, els.Status.DEGENERATE, invalid, els.Status.CONVERGED]
     with pytest.warns(els.ElsurveyWarning, match="of 5 samples"):
         ends = batch.confint()
-    assert np.isnan(ends[:4]).all()
+    assert np.isnan(ends[:4]).all() and (batch.interval_status()[:, 0] == batch.status).all()
     np.testing.assert_allclose(ends[4], expected, rtol=1e-12)
 
 

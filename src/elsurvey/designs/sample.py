@@ -138,9 +138,6 @@ class Sample:
         example[kind] = np.arange(len(kind))
         return kind, example, counts
 
-    def for_rows(self, per_unit: Array) -> Array:
-        return per_unit if self.unit is None else group_take(per_unit, self.unit)
-
 
 def scaled(variables: Auxiliaries, factor: Array) -> Auxiliaries:
     """Multiply each row's variables by its factor."""

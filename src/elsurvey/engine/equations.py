@@ -50,9 +50,16 @@ class Equations:
         return Derivatives(jacobian, jax.hessian(lambda point: beta @ self.total(point, weights))(theta))
 
 
-def both_signs(rows: Array) -> Array:
-    """Whether every component takes both signs, or is zero throughout."""
-    return jnp.all(jnp.any(rows > 0, axis=-1) == jnp.any(rows < 0, axis=-1))
+def both_signs(rows: Array, noise: float = 0.0) -> Array:
+    """Whether every component takes both signs, or is zero throughout: within `noise` times the largest entry."""
+    low, high = rows.min(axis=-1), rows.max(axis=-1)
+    size = jnp.maximum(-low, high)
+    return jnp.all(((low < 0) & (high > 0)) | (size <= noise * size.max()))
+
+
+def residuals_have_both_signs(signed: Array) -> Array:
+    """For residuals times the terms' signs. A category that is fitted exactly keeps residuals of rounding error."""
+    return both_signs(signed, 1e-7)
 
 
 @pytree

@@ -11,7 +11,7 @@ from elsurvey.designs.table import Table
 from elsurvey.engine.arrays import Array, divide, pytree, static
 from elsurvey.engine.batching import Batch
 from elsurvey.engine.conditioning import squares
-from elsurvey.engine.equations import Derivatives, Equations, both_signs
+from elsurvey.engine.equations import Derivatives, Equations, residuals_have_both_signs
 from elsurvey.engine.loops import choose, iterate
 from elsurvey.engine.numerics import combine, diagonal, eliminate
 from elsurvey.engine.status import Status
@@ -55,7 +55,7 @@ class IndexEquations(Equations):
         start: tuple = (shown, shown, theta)
         return lax.while_loop(
             lambda state: ~state[0],
-            lambda state: (True, both_signs(mixed(None, state[2])), -state[2]),
+            lambda state: (True, residuals_have_both_signs(mixed(None, state[2])), -state[2]),
             start,
         )[1]
 
@@ -152,7 +152,9 @@ class GlmRecipe(Recipe):
             reason += f"{listing(np.unique(y[0][~self.score.allows(y[0])]))}. Recode the response."
         status = np.where(allowed, np.where(collinear, Status.NOT_IDENTIFIED, status), Status.INVALID_INPUT)
         estimate = (report @ theta[..., None])[..., 0]
-        return Problem(estimate, report, status, magnitude, lambda: equations, linear, reason=reason)
+        return Problem(
+            estimate, report, status, magnitude, lambda: equations, linear, flat=self.score.is_linear, reason=reason
+        )
 
     def _explain(self, status: int, drift: Array, terms: Array) -> str:
         if status == Status.CONVERGED:

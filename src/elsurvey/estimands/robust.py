@@ -9,7 +9,7 @@ import numpy as np
 
 from elsurvey.designs.table import Table
 from elsurvey.engine.arrays import Array, divide, pytree
-from elsurvey.engine.equations import Equations, both_signs
+from elsurvey.engine.equations import Equations, residuals_have_both_signs
 from elsurvey.engine.numerics import combine
 from elsurvey.engine.status import Status
 from elsurvey.errors import check_positive, checked_keywords
@@ -43,7 +43,7 @@ class _Equations(Equations):
         )
 
     def in_range(self, theta: Array) -> Array:
-        return both_signs(self.signs * self._psi(theta))
+        return residuals_have_both_signs(self.signs * self._psi(theta))
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,12 @@ _IMPLAUSIBLE = 100
 _SCAN = 0.6 * np.sinh(np.linspace(-4, 4, 33))
 
 
+def _other_dips(scan: Array) -> Array:
+    """The local minima along the last axis, the centre aside. All else is infinite."""
+    edged = np.pad(np.where(np.isnan(scan), np.inf, scan), ((0, 0), (0, 0), (1, 1)), constant_values=np.inf)
+    return np.where((scan < edged[..., :-2]) & (scan < edged[..., 2:]) & (_SCAN != 0), scan, np.inf)
+
+
 class SmoothLikelihood(ModelLikelihood):
     def frame(self, index: Index) -> tuple[Array, Array]:
         return split_space(
@@ -62,12 +68,7 @@ class SmoothLikelihood(ModelLikelihood):
             probes = point[lanes, None, None] + _SCAN[:, None] * nuisance[lanes].mT[:, :, None]
             own = np.repeat(samples[lanes], probes[0, ..., 0].size)
             scan = self._deviances(own, probes.reshape(len(own), -1)).value.reshape(probes.shape[:-1])
-            edged = np.pad(
-                np.nan_to_num(scan, nan=np.inf, posinf=np.inf), ((0, 0), (0, 0), (1, 1)), constant_values=np.inf
-            )
-            dips = np.where((scan < edged[..., :-2]) & (scan < edged[..., 2:]) & (_SCAN != 0), scan, np.inf).reshape(
-                len(lanes), -1
-            )
+            dips = _other_dips(scan).reshape(len(lanes), -1)
             starts = probes.reshape(len(lanes), -1, self.size)[np.arange(len(lanes)), dips.argmin(axis=1)]
             lanes, starts = lanes[np.isfinite(dips).any(axis=1)], starts[np.isfinite(dips).any(axis=1)]
         if not len(lanes):
@@ -117,7 +118,11 @@ class SmoothLikelihood(ModelLikelihood):
             limit = signs * (self.limits[samples, parameters, (signs > 0).astype(int)] - estimate)
         guess = np.sqrt(np.minimum(threshold, 1e4)) * self.se[samples, parameters]
         distance, status = self._follow(samples, signs[:, None] * along[..., 0], across, threshold, guess, limit)
-        return Outcome(estimate + signs * distance, status)
+        # An end on the estimate, with room to move and a variance, means that rounding stopped the search.
+        stuck = (distance < 1e-8 * guess) & (limit > guess)
+        return Outcome(
+            np.where(stuck, np.nan, estimate + signs * distance), np.where(stuck, Status.NOT_CONVERGED, status)
+        )
 
     def _follow(
         self, samples: Array, heading: Array, across: Array, threshold: Array, guess: Array, limit: Array

@@ -12,6 +12,8 @@ import oracle
 import elsurvey as els
 
 KINDS = ("mean", "total", "ratio", "quantile", "calibrated", "line")
+# A point that needs masses below a millionth of their weights may count as on the hull, as the docs say.
+TO_A_MILLIONTH = functools.partial(oracle.dense_dual, largest_tilt=1e6)
 
 
 def awkward_values(generator, n):
@@ -68,10 +70,7 @@ def check_scalar(fit, status, deviance, threshold, generator):
     assert not np.isnan(found).any(), "a deviance failed"
     for j in {0, max(np.argmax(found) - 1, 0), np.argmax(found)}:
         expected = deviance(steps[j])
-        # A point that needs masses below a millionth of their weights may count as on the hull, as the docs say.
-        on_hull = np.isinf(found[j]) and np.isinf(
-            deviance(steps[j], functools.partial(oracle.dense_dual, largest_tilt=1e6))
-        )
+        on_hull = np.isinf(found[j]) and np.isinf(deviance(steps[j], TO_A_MILLIONTH))
         assert on_hull or np.isclose(found[j], expected, rtol=1e-5, atol=1e-7), "a deviance is wrong"
 
 
@@ -141,7 +140,10 @@ def check(seed, kinds=KINDS, clustered=None, stratified=None):
                 survey.deviance(positions.g(s, p), domain=domain)
                 for s in [*near, np.clip(positions.estimate(p), *near[[0, -1]])]
             ]
-            assert min(found) <= threshold <= max(found), "a quantile's end is no crossing"
+            on_hull = np.isinf(
+                [survey.deviance(positions.g(s, p), None, domain, TO_A_MILLIONTH) for s in near[[0, -1]]]
+            ).any()
+            assert min(found) <= threshold and (threshold <= max(found) or on_hull), "a quantile's end is no crossing"
         return f"{kind}: {status}"
 
     def deviance(theta, solver=None):

@@ -50,6 +50,12 @@ def test_the_standard_error_is_near_the_normal_distributions():
     assert fit.se[0] == pytest.approx(np.sqrt(np.pi / 2 / 2000), rel=0.1)
 
 
+def test_an_estimate_in_a_wide_gap_has_a_standard_error_of_the_gaps_size():
+    y = np.concatenate([np.linspace(0, 1, 108), 1e4 + np.linspace(0, 1, 12)])
+    fit = els.Design({"y": y}).fit(els.quantile("y", 108.5 / 120))
+    assert fit.estimate[0] == pytest.approx(5000.5) and 100 < fit.se[0] < 1e4
+
+
 @pytest.mark.parametrize("p", [0, 1, 50, "half", []])
 def test_a_bad_order_is_refused(p):
     with pytest.raises(els.ElsurveyError, match=r"^p "):

@@ -49,7 +49,10 @@ def kernel_density(values: Array, weight: Array, knots: Knots, at: Array) -> Arr
     quartile_range = np.subtract(*(knots.value(samples, np.full(len(samples), share)) for share in (0.75, 0.25)))
     spread = np.where(quartile_range > 0, np.minimum(spread, quartile_range / 1.34), spread)
     bandwidth = 0.9 * spread * divide(squares(weight), total**2) ** 0.2
-    kernel = np.exp(-0.5 * divide(values - at[:, None], bandwidth[:, None]) ** 2)
+    # An estimate in a wide gap between values must still have a row within reach.
+    distance = np.abs(values - at[:, None])
+    bandwidth = np.maximum(bandwidth, distance.min(axis=-1))
+    kernel = np.exp(-0.5 * divide(distance, bandwidth[:, None]) ** 2)
     return divide(np.vecdot(kernel, weight), total * bandwidth * np.sqrt(2 * np.pi))
 
 

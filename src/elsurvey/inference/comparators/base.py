@@ -11,7 +11,7 @@ from elsurvey.engine.arrays import Array
 from elsurvey.engine.status import FIRST_FAILURE, Status
 from elsurvey.errors import check_fraction, check_integer
 
-_NUMBERS_AT_ONCE = 1 << 20
+_NUMBERS_AT_ONCE = 1 << 17
 
 
 def fresh_seed() -> int:

@@ -8,7 +8,7 @@ import functools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -27,7 +27,7 @@ U = TypeVar("U")
 _CPU_BLOCK = 1 << 17
 _ACCELERATOR_BLOCK = 1 << 24
 _NUMBERS_PER_LANE = 512
-_BLOCKS_PER_CALL = 32
+_BLOCKS_PER_CALL = 8
 
 # XLA vectorises a sum only if it may reorder it. NaN, infinities, division and library functions stay exact.
 _CPU_OPTIONS = {
@@ -72,6 +72,12 @@ def in_order(function: Callable[[T], U], items: Iterable[T], *, threaded: bool =
     finally:
         for future in pending:
             future.cancel()
+
+
+def evenly(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
+    """`in_order` for items of equal cost. Those left after the last full round run here, where each can use all cores."""
+    pooled = len(items) - len(items) % cores()
+    return [*in_order(function, items[:pooled]), *map(function, items[pooled:])]
 
 
 @functools.cache

@@ -42,6 +42,7 @@ def iterate(
 
     def body(vector: Array) -> Array:
         accepted, moved, stayed = turn(unpack(vector))
-        return lax.select(accepted, pack(moved), pack(stayed))
+        # Without the barrier, each entry of the vector would compute its own copy of the step.
+        return pack(lax.optimization_barrier(choose(accepted, moved, stayed)))
 
     return unpack(lax.while_loop(lambda vector: running(unpack(vector)), body, pack(state)))

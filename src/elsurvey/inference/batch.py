@@ -10,7 +10,7 @@ from elsurvey.designs.stratified import stratified_sample, warn_of_small_strata
 from elsurvey.designs.structure import Checks, Structure, required_codes
 from elsurvey.designs.table import Table, describe, is_name
 from elsurvey.engine.arrays import Array, bucket
-from elsurvey.engine.batching import block_budget, in_order
+from elsurvey.engine.batching import block_budget, evenly, in_order
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, unknown, warn
 from elsurvey.estimands.base import Estimand
@@ -78,7 +78,7 @@ class BatchFit(Displayed, Immutable):
             return comparators.intervals(chunk, method, own)
 
         if (method, request) not in self._found:
-            found = list(in_order(solve, enumerate(self._chunks), threaded=len(self._chunks) > 1))
+            found = evenly(solve, list(enumerate(self._chunks)))
             self._found[method, request] = Intervals(*(np.concatenate(arrays)[: self._count] for arrays in zip(*found)))
         return self._found[method, request]
 

@@ -2,7 +2,6 @@
 
 import functools
 
-import numpy as np
 from measure import agree, duration, peak_gigabytes, race, report
 from workloads import large_design, large_survey, line_and_grid, quartile_study, skewed_population
 
@@ -40,8 +39,8 @@ def million_replicates():
     (timing,) = race(run, rounds=1)
     row = timing.result.summary().iloc[0]
     agree("the coverage and 0.95", row["coverage"], 0.95, 0.01)
-    figures = np.round(100 * row[["coverage", "coverage_se", "lower_error", "upper_error"]].to_numpy(float), 3)
-    print(f"  {duration(timing.warm)}; coverage, its se and the tail errors {figures}%; {row['failures']} failures")
+    figures = ", ".join(f"{row[name]:.3%}" for name in ("coverage", "coverage_se", "lower_error", "upper_error"))
+    print(f"  {duration(timing.warm)}; coverage, its se and the tail errors {figures}; {row['failures']} failures")
     report(
         "growth of peak memory in GB from 20,000 replicates",
         peaks[1] - peaks[0],

@@ -75,7 +75,7 @@ def in_order(function: Callable[[T], U], items: Iterable[T], *, threaded: bool =
 
 
 def evenly(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
-    """`in_order` for items of equal cost. Those left after the last full round run here, where each can use all cores."""
+    """`in_order` for items of equal cost. Any left after the last full round run here, each on all cores."""
     pooled = len(items) - len(items) % cores()
     return [*in_order(function, items[:pooled]), *map(function, items[pooled:])]
 

@@ -56,7 +56,8 @@ def contours(drawn: Contours, ax: Axes | None, *, wald: bool = False, annotate: 
     if annotate:
         ax.set_xlabel(drawn.names[0], **LITERAL)
         ax.set_ylabel(drawn.names[1], **LITERAL)
-        ax.legend(frameon=False, fontsize="small")
+        ax.set_ylim(top=window[1, 1] + 0.08 * span[1])  # room for the legend
+        ax.legend(frameon=False, fontsize="small", loc="upper center", ncols=3, borderaxespad=0)
     return ax
 
 

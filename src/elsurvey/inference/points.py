@@ -51,7 +51,7 @@ def profile_points(parameters: Parameters, index: Index, theta: Any, progress: b
     step = max(64, _POINTS_AT_ONCE // (32 if searched else max(1, len(parameters.names) ** 2 // 4)))
     starts: Any = range(0, len(flat), step)
     if progress and len(starts) > 1:
-        from tqdm.auto import tqdm
+        from tqdm import tqdm
 
         starts = tqdm(starts, "deviance", delay=_QUIET_SECONDS, leave=False, unit=" points", unit_scale=step)
     for start in starts:

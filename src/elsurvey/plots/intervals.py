@@ -51,6 +51,7 @@ def coverage(summary: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
     for row, failures in enumerate(summary["failures"]):
         if failures:
             _note(ax, row, f"{failures:,} failed")
+    ax.locator_params(axis="x", nbins=5)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel(f"coverage of {percent(level)} intervals, ± 2 Monte-Carlo se")
     return ax

@@ -100,7 +100,7 @@ def simulate(
     chunks = _chunks(done, chunk_size)
     finished = run_locally(study, chunks) if executor is None else run_on_dask(study, chunks, executor)
 
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     bar = tqdm(
         total=replications, initial=int(done.sum()), unit=" replicates", delay=2, leave=False, disable=not progress

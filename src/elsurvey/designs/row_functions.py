@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 
 from elsurvey.designs.table import Table
 from elsurvey.errors import ElsurveyError
@@ -65,6 +64,8 @@ class Traced:
             self._program, self._text = traced.jaxpr, traced.lower().as_text()
 
     def __call__(self, *values: Any) -> jax.Array:
+        from jax.extend.core import jaxpr_as_fun  # importing it registers flags in JAX's global configuration
+
         return jaxpr_as_fun(self._program)(*values)[0]
 
     def __hash__(self) -> int:

@@ -99,8 +99,8 @@ def solve_dual(
         shrink = jnp.clip(jnp.sqrt(state.length), 0.01, 0.5)
         # A first point fails if g is not defined at this θ, or if `start` is no use, which its giver must check.
         stalled = (state.passes >= _MAX_PASSES // 2) & (tilted > farthest) & (state.length < 1e-3)
-        undefined = jnp.where(first | stalled, Status.OUTSIDE_HULL.value, state.status)
-        stayed = state._replace(length=state.length * shrink, status=undefined, passes=state.passes + 1)
+        if_rejected = jnp.where(first | stalled, Status.OUTSIDE_HULL.value, state.status)
+        stayed = state._replace(length=state.length * shrink, status=if_rejected, passes=state.passes + 1)
         return (accepted, moved, stayed)
 
     zero, one, none = zero_multiplier(dual), jnp.ones(()), jnp.zeros(len(dual.target), bool)

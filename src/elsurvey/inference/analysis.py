@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from elsurvey.designs.sample import Sample
-from elsurvey.engine.arrays import Array
+from elsurvey.engine.arrays import Array, pick
 from elsurvey.engine.conditioning import rank, without_noise
 from elsurvey.engine.equations import Affine
 from elsurvey.engine.model import Model, Reduction
@@ -120,7 +120,7 @@ class Analysis(Parameters):
         return Analysis(sample, self.recipe, self.rows._replace(weight=weight * (self.rows.weight != 0)), self.finite)
 
     def reweighted(self, sample: int, weights: Array) -> Array:
-        own = Rows(*(array[sample if len(array) > 1 else 0][None] for array in self.rows))
+        own = Rows(*(pick(array, sample)[None] for array in self.rows))
         return self.recipe.reweighted(own, weights * (own.weight != 0))
 
     @functools.cached_property

@@ -54,10 +54,6 @@ class Intervals(NamedTuple):
         return cls(estimate, np.where((status >= FIRST_FAILURE)[..., None], np.nan, ends), status)
 
 
-def own_row(array: Array, sample: int) -> Array:
-    return array[sample if len(array) > 1 else 0]
-
-
 def resampled_counts(
     generator: np.random.Generator, mass: Array, group: Array | None, fewer: int, resamples: int, width: int
 ) -> Iterator[Array]:

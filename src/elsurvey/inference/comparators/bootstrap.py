@@ -6,29 +6,27 @@ import jax
 import numpy as np
 
 from elsurvey.designs.calibration import regression_weights
-from elsurvey.engine.arrays import Array, divide, pad
+from elsurvey.engine.arrays import Array, divide, pad, pick
 from elsurvey.engine.status import Status
 from elsurvey.inference.analysis import Parameters
-from elsurvey.inference.comparators.base import Intervals, Request, own_row, resampled_counts
+from elsurvey.inference.comparators.base import Intervals, Request, resampled_counts
 from elsurvey.inference.comparators.wald import linearised
 
 
 def _replicates(parameters: Parameters, j: int, request: Request) -> Array:
     sample, calibration = parameters.sample, parameters.sample.calibration
-    weight = own_row(sample.weight if calibration is None else calibration.design_weight, j)
+    weight = pick(sample.weight if calibration is None else calibration.design_weight, j)
     if calibration is not None:
-        own = jax.tree.map(lambda leaf: own_row(leaf, j)[None], (calibration.variables, calibration.target))
+        own = jax.tree.map(lambda leaf: pick(leaf, j)[None], (calibration.variables, calibration.target))
         calibration = dataclasses.replace(calibration, variables=own[0], target=own[1])
-    mass = (own_row(sample.share, j) > 0) * (1.0 if sample.multiplicity is None else sample.multiplicity[0])
-    stratum = np.zeros(len(mass), int) if sample.stratum is None else own_row(sample.stratum, j)
+    mass = (pick(sample.share, j) > 0) * (1.0 if sample.multiplicity is None else sample.multiplicity[0])
+    stratum = np.zeros(len(mass), int) if sample.stratum is None else pick(sample.stratum, j)
     units = np.bincount(stratum, mass)[stratum]
     rescale, estimates = divide(units, units - 1), []
     width = sample.padded_rows * len(parameters.names)
     for counts in resampled_counts(request.generator(j), mass, stratum, 1, request.resamples, width):
         factor = counts * rescale + (mass == 0)
-        weights = pad(
-            weight * (factor if sample.unit is None else factor[:, own_row(sample.unit, j)]), sample.padded_rows
-        )
+        weights = pad(weight * (factor if sample.unit is None else factor[:, pick(sample.unit, j)]), sample.padded_rows)
         estimates.append(
             parameters.reweighted(j, weights if calibration is None else regression_weights(calibration, weights))
         )

@@ -6,13 +6,13 @@ units, in proportion to a, which gives d the variance that the statistic assumes
 
 import numpy as np
 
-from elsurvey.engine.arrays import Array, group_sum
+from elsurvey.engine.arrays import Array, group_sum, pick
 from elsurvey.engine.batching import Batch
 from elsurvey.engine.columns import Dual, Units
 from elsurvey.engine.dual import solve_dual
 from elsurvey.engine.status import Status
 from elsurvey.inference.analysis import Parameters
-from elsurvey.inference.comparators.base import Intervals, Request, own_row, resampled_counts
+from elsurvey.inference.comparators.base import Intervals, Request, resampled_counts
 
 
 def _resampled_deviance(data: tuple[Units, Array], counts: Array) -> Array:
@@ -35,8 +35,8 @@ def intervals(parameters: Parameters, request: Request) -> Intervals:
         likelihood, (own,) = parameters.likelihood((int(k),))
         batch = Batch((units, likelihood.influence_column(own)), width)
         for j in np.flatnonzero(status[:, k] == Status.CONVERGED).tolist():
-            group = None if units.group is None else own_row(units.group, j)
-            blocks = resampled_counts(request.generator(j), own_row(units.share, j), group, 0, request.resamples, width)
+            group = None if units.group is None else pick(units.group, j)
+            blocks = resampled_counts(request.generator(j), pick(units.share, j), group, 0, request.resamples, width)
             deviances = [
                 batch.run(_resampled_deviance, np.full(len(counts), j), counts, bulky=True) for counts in blocks
             ]

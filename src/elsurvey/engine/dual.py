@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from elsurvey.engine.arrays import Floats, Ints, Mask
-from elsurvey.engine.columns import Dual, Moments, Multiplier, moments, objective, zero_multiplier
+from elsurvey.engine.columns import Dual, Moments, Multiplier, moments, objective, tilt, zero_multiplier
 from elsurvey.engine.lanes import choose
 from elsurvey.engine.loops import advance, iterate
 from elsurvey.engine.namespace import xp
@@ -27,6 +27,8 @@ STALLED = 1e5
 _LAST_DIGIT = 1e-15
 # A dropped column agrees if its d is within a millionth of the column's length.
 _AGREEMENT = 1e-12
+# The share of a unit's 1 + η'u that a start may take. Newton's method is slow to return from the boundary.
+_START_OF_SLACK = 0.6
 
 
 class DualSolution(NamedTuple):
@@ -46,6 +48,13 @@ def _newton_step(local: Moments, tolerance: Floats | float = DEPENDENT) -> tuple
     data = solved.solution[..., 0]
     step = Multiplier(local.size_step - combine(data, local.size_response), data)
     return step, local.size_decrement + xp.vecdot(data, local.gradient), solved
+
+
+def orthonormal_start(dual: Dual) -> Multiplier:
+    """Newton's first step, cut short of the boundary. It needs no pass if the data columns are orthonormal."""
+    step = zero_multiplier(dual)._replace(data=dual.target)
+    reach = -tilt(dual, step).min(axis=-1, keepdims=True)
+    return step._replace(data=dual.target / xp.maximum(1, reach / _START_OF_SLACK))
 
 
 class _Ascent(NamedTuple):

@@ -17,7 +17,7 @@ from jax import lax
 __all__ = ["is_traced", "special", "stored", "xp"]
 
 T = TypeVar("T")
-_PLAIN = (np.ndarray, float, int, bool, type(None))
+_PLAIN = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
 # XLA fuses a product that is spelt out, but calls a library for each small matrix.
 SPELT_OUT = 10
 
@@ -61,7 +61,8 @@ class _Namespace:
         host, device = getattr(self._host, name), _TUNED.get(name) or getattr(self._device, name)
 
         def either(*arguments: Any, **options: Any) -> Any:
-            return (device if is_traced(*arguments) else host)(*arguments, **options)
+            is_plain = _PLAIN.issuperset(map(type, arguments))  # a small fit makes thousands of these calls
+            return (host if is_plain or not is_traced(*arguments) else device)(*arguments, **options)
 
         setattr(self, name, either)
         return either

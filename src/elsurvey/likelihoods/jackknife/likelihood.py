@@ -14,7 +14,7 @@ from elsurvey.engine.budgets import IN_MEMORY
 from elsurvey.engine.column_ends import FixedColumn, column_end
 from elsurvey.engine.columns import Dual, Units
 from elsurvey.engine.conditioning import invert, rank, weighted_gram
-from elsurvey.engine.dual import differentiable_solve, solve_dual
+from elsurvey.engine.dual import differentiable_solve, orthonormal_start, solve_dual
 from elsurvey.engine.equations import Affine, Unguarded
 from elsurvey.engine.lanes import assign, choose, on_lanes, perhaps
 from elsurvey.engine.model import Auxiliaries, Model
@@ -136,7 +136,8 @@ class ColumnLikelihood(InfluenceLikelihood):
         units, columns, size = self.pool.units, self.standardised(index).columns, len(index)
         if is_traced(columns) or len(samples) * columns[0].size <= HOST_WORK:
             units, columns = jax.tree.map(lambda own: select(own, samples), (units, columns))
-            solution = solve_dual(Dual(units, (columns,), target))
+            dual = Dual(units, (columns,), target)
+            solution = solve_dual(dual, start=orthonormal_start(dual))
             return Outcome(solution.deviance, solution.status)
         if index not in self._batches:
             equations = Affine(columns, None, np.zeros((1, size)), np.eye(size)[None], Unguarded())

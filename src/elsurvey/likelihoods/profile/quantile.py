@@ -9,7 +9,7 @@ from scipy.special import stdtr, stdtrit
 from elsurvey.designs.sample import UnitTotals
 from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, PerUnit, UnitColumns, divide, select
 from elsurvey.engine.columns import Dual
-from elsurvey.engine.dual import solve_dual
+from elsurvey.engine.dual import orthonormal_start, solve_dual
 from elsurvey.engine.lanes import choose, on_lanes
 from elsurvey.engine.model import Linearisation, Model
 from elsurvey.engine.moving_ends import moving_end
@@ -131,5 +131,5 @@ class QuantileLikelihood(NonSmoothLikelihood):
         rows, scale = own.equations.rows(points)[:, 0], divide(1, np.sqrt(self.equation_variance[samples, 0]))
         target = np.vecdot(rows, own.reduction.weight)[:, None] * scale
         dual = Dual(own.units, ((own.reduction(rows) * scale)[:, None],), target)
-        solution = solve_dual(dual, admissible=own.equations.in_range(points))
+        solution = solve_dual(dual, admissible=own.equations.in_range(points), start=orthonormal_start(dual))
         return Outcome(solution.deviance, solution.status)

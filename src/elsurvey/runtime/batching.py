@@ -48,7 +48,9 @@ def _lane(kernel: Callable, structure: Any, data: list, problem: jax.Array, *arg
     return kernel(structure.unflatten([_of_problem(leaf, problem) for leaf in data]), *arguments)
 
 
-def _jitted(kernel: Callable, structure: Any, mesh: Mesh, layout: tuple[PartitionSpec, ...]) -> Any:
+def _jitted(
+    kernel: Callable, structure: Any, mesh: Mesh, layout: tuple[PartitionSpec, ...], is_long: bool = False
+) -> Any:
     def blocks(data: list, lanes: tuple, used: Ints) -> Any:
         """`lanes` has the axes (block, lane), and only the first `used` blocks are run."""
         block = jax.jit(jax.vmap(functools.partial(_lane, kernel, structure, data)))
@@ -76,7 +78,7 @@ def _jitted(kernel: Callable, structure: Any, mesh: Mesh, layout: tuple[Partitio
         return jax.shard_map(blocks, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(data, lanes, used)
 
     sharded.__name__ = kernel.__name__
-    return jax.jit(sharded, compiler_options=devices.compiler_options(mesh))
+    return jax.jit(sharded, compiler_options=devices.compiler_options(mesh, is_long))
 
 
 def _lengthen(array: Numbers, size: int) -> Numbers:
@@ -103,11 +105,12 @@ class Batch:
     """Problems on the devices. Each leaf of `data` has a leading axis over problems, or of length one if shared.
 
     Problems are dealt to the devices in turn. If there are fewer than devices, each device has them all.
+    `is_long` says that its kernel takes many seconds to compile.
     """
 
-    def __init__(self, data: Any, numbers_per_lane: int) -> None:
+    def __init__(self, data: Any, numbers_per_lane: int, is_long: bool = False) -> None:
         self._leaves, self._structure = jax.tree.flatten(data)
-        self._numbers, self._programs = numbers_per_lane, programs_in(self._structure)
+        self._numbers, self._is_long, self._programs = numbers_per_lane, is_long, programs_in(self._structure)
         self._mesh, self.on_accelerator = devices.current_mesh(), devices.on_accelerator()
         self.problems, count = max(map(len, self._leaves), default=1), self._mesh.size
         self.block = devices.widest_block(numbers_per_lane) * count
@@ -118,7 +121,7 @@ class Batch:
         self._placed: list | None = None
 
     def __reduce__(self) -> tuple:
-        return Batch, (self.data, self._numbers)
+        return Batch, (self.data, self._numbers, self._is_long)
 
     @property
     def is_traced(self) -> bool:
@@ -182,7 +185,7 @@ class Batch:
         return blocks or (1 if bulky or widest < 16 else _BLOCKS_PER_CALL), widest
 
     def _compiled(self, kernel: Callable, lanes: tuple) -> Any:
-        key = kernel, self._structure, self._mesh, self._layout
+        key = kernel, self._structure, self._mesh, self._layout, self._is_long
         shapes = shapes_of([*self._data, *jax.tree.leaves(lanes)]) if self._programs else None
         return remembered((key, shapes), self._programs, lambda: _jitted(*key))
 

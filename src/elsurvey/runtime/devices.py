@@ -33,6 +33,10 @@ _CPU_OPTIONS = {
     # The first would split a sum into several kernels. Before jaxlib 0.12 the second drops barriers ahead of fusion.
     "xla_disable_hlo_passes": "tree_reduction_rewriter" + (",cse_barrier_expander" if _EARLY_JAXLIB else ""),
 }
+# These halve the time to compile. A long kernel then runs about as fast, but a short one would lose a tenth.
+_LONG_KERNEL_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jaxlib.version.__version_info__ < (0, 11):  # the older emitters are gone by 0.12
+    _LONG_KERNEL_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def chosen_device() -> Any:
@@ -77,8 +81,10 @@ def ladder_block(lanes: int, widest: int) -> int:
     return max((rung for rung in rungs if lanes >= _LEAST_FILLED * (lanes + -lanes % rung)), default=rungs[0])
 
 
-def compiler_options(mesh: Mesh) -> dict[str, Any]:
-    return dict(_CPU_OPTIONS) if _platform(mesh) == "cpu" and _knows_cpu_options() else {}
+def compiler_options(mesh: Mesh, is_long: bool = False) -> dict[str, Any]:
+    if _platform(mesh) != "cpu" or not _knows_cpu_options():
+        return {}
+    return _CPU_OPTIONS | (_LONG_KERNEL_OPTIONS if is_long else {})
 
 
 @functools.cache

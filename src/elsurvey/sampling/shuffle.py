@@ -86,7 +86,7 @@ class Shuffle:
         """The position of what the shuffle brings to each place."""
 
         def one_pass(number: jax.Array, cell: jax.Array) -> jax.Array:
-            row, column = cell >> 16, cell & 0xFFFF
+            row, column = cell[0] >> 16, cell[0] & 0xFFFF
             keys = noise.words(number * _ROUNDS + jnp.arange(_ROUNDS, dtype=np.int32)).astype(np.uint32)
             for turn in range(0, _ROUNDS, 2):
                 height = self.full_rows + (column < self.remainder).astype(np.uint32)
@@ -94,6 +94,7 @@ class Shuffle:
                 width = jnp.where(row < self.full_rows, self.width, self.remainder)
                 column = _rotated(column, row + (self.salt + keys[turn + 1]), width)
             last = number == self.passes - 1
-            return row * jnp.where(last, self.width, 1 << 16) + column + jnp.where(last, self.offset, 0)
+            return (row * jnp.where(last, self.width, 1 << 16) + column + jnp.where(last, self.offset, 0))[None]
 
-        return jax.lax.fori_loop(np.int32(0), self.passes, one_pass, jnp.asarray(self.cell)).astype(np.int32)
+        # The extra axis stops XLA from working in place, which its older emitters do not vectorise.
+        return jax.lax.fori_loop(np.int32(0), self.passes, one_pass, jnp.asarray(self.cell)[None])[0].astype(np.int32)

@@ -173,7 +173,8 @@ class Study(Unplaced):
         numbers_per_lane = self.numbers_per_sample * (_RESAMPLES_AT_ONCE if resampled else 1)
         if self.draws.on_device and "weight" not in self.draws.shared and recipe.plan.rows_per_draw is None:
             numbers_per_lane += recipe.plan.population_size  # such a draw visits every unit
-        return Batch(for_kernel(kernel), numbers_per_lane), members
+        is_long = bool(recipe.margins.listed) or any(len(own.truth) > 1 for own in targets.values())
+        return Batch(for_kernel(kernel), numbers_per_lane, is_long), members
 
     def chunk_size(self, replications: int) -> int:
         """Enough to hide Python's overhead, and few enough that every core has work and a checkpoint is recent."""

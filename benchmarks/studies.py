@@ -1,17 +1,19 @@
-"""Seven studies on a real population, beside release 0.2.0. Run as a script, it times them with one release."""
+"""Seven studies on a real population, beside release 0.2.0. Run as a script, it times one for each line of input."""
 
+import contextlib
+import functools
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 RELEASE, REPLICATES = "da0c6d9", 4096
+NAMES = ("mean", "published mean", "systematic total", "RHC quartile", "calibrated mean", "linear", "logistic")
 
 
-def _timed(seeds):
+def _serve(name, seeds):
     import jax
     import pandas as pd
     from workloads import SHARED
@@ -24,31 +26,44 @@ def _timed(seeds):
         els.sampling.TwoStage(els.sampling.Systematic(None, 30), "dnum", 10),
         "meals + ell + np.log(enroll)",
     )
-    studies = {
-        "mean": (simple, els.mean("api00"), {}),
-        "published mean": (simple, els.mean("api00"), {"small_sample": False}),
-        "systematic total": (els.sampling.Systematic("enroll", 500), els.total("api00"), {}),
-        "RHC quartile": (els.sampling.RHC("enroll", 500), els.quantile("api00", 0.25), {}),
-        "calibrated mean": (simple, els.mean("api00"), {"calibrate": ["api99", "stype"]}),
-        "linear": (clusters, els.glm(f"api00 ~ {terms} + stype"), {}),
-        "logistic": (clusters, els.glm(f"award ~ {terms}", family="binomial"), {}),
-    }
-    found, seed = {}, jax.random.key(0) if seeds == "keys" else 0
-    for name, (sampler, estimand, options) in studies.items():
-        seconds = []
-        for _ in range(3):
-            start = time.perf_counter()
-            study = els.simulate(schools, sampler, estimand, replications=REPLICATES, seed=seed, **options)
-            seconds.append(time.perf_counter() - start)
-        ends = study.replicates()[["lower", "upper"]][:200].to_numpy().tolist()
-        found[name] = {"first": seconds[0], "warm": min(seconds[1:]) / REPLICATES, "ends": ends}
-    return found
+    studies = (
+        (simple, els.mean("api00"), {}),
+        (simple, els.mean("api00"), {"small_sample": False}),
+        (els.sampling.Systematic("enroll", 500), els.total("api00"), {}),
+        (els.sampling.RHC("enroll", 500), els.quantile("api00", 0.25), {}),
+        (simple, els.mean("api00"), {"calibrate": ["api99", "stype"]}),
+        (clusters, els.glm(f"api00 ~ {terms} + stype"), {}),
+        (clusters, els.glm(f"award ~ {terms}", family="binomial"), {}),
+    )
+    sampler, estimand, options = studies[NAMES.index(name)]
+    print("ready", flush=True)
+    for _ in sys.stdin:
+        seed = jax.random.key(0) if seeds == "keys" else 0
+        study = els.simulate(schools, sampler, estimand, replications=REPLICATES, seed=seed, progress=False, **options)
+        print("done", flush=True)
+    print(json.dumps(study.replicates()[["lower", "upper"]][:200].to_numpy().tolist()))
 
 
-def _in_new_process(seeds, cores, source=None):
-    environment = os.environ | ({} if source is None else {"PYTHONPATH": source})
-    command = [sys.executable, "-W", "ignore", __file__, seeds, str(cores)]
-    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
+def _one_call(process):
+    print(file=process.stdin, flush=True)
+    if process.stdout.readline() != "done\n":
+        sys.exit("  a study failed")
+
+
+def _raced(name, released):
+    """Four new processes take turns: 0.2.0, integer seeds, keys, and keys on two cores."""
+    from measure import race
+
+    runs = ("integers", 1, {"PYTHONPATH": released}), ("integers", 1, {}), ("keys", 1, {}), ("keys", 2, {})
+    with contextlib.ExitStack() as stack:
+        processes, pipes = [], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        for seeds, cores, environment in runs:
+            command = [sys.executable, "-W", "ignore", __file__, name, seeds, str(cores)]
+            processes.append(stack.enter_context(subprocess.Popen(command, env=os.environ | environment, **pipes)))
+        for process in processes:
+            process.stdout.readline()
+        timings = race(*(functools.partial(_one_call, process) for process in processes), rounds=5)
+        return [own._replace(result=json.loads(process.communicate()[0])) for own, process in zip(timings, processes)]
 
 
 def studies():
@@ -61,28 +76,31 @@ def studies():
     if archive.returncode or not (SHARED / "data").is_dir():
         print("  skipped: it needs the project's git history, and the real surveys in ELSURVEY_SHARED")
         return
+    warm, first = [], []
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-        released = _in_new_process("integers", 1, f"{folder}/src")
-    integers, keys, both = _in_new_process("integers", 1), _in_new_process("keys", 1), _in_new_process("keys", 2)
-    for name, own in released.items():
-        agree(f"{name}: the ends and those of 0.2.0", integers[name]["ends"], own["ends"], 1e-7 * np.max(own["ends"]))
-        costs = ", ".join(duration(run[name]["warm"]) for run in (released, integers, keys, both))
-        firsts = ", ".join(duration(run[name]["first"]) for run in (released, keys, both))
-        print(f"  {name}: 0.2.0, integers, keys, keys on two cores: {costs}; first calls {firsts}")
+        for name in NAMES:
+            timings = _raced(name, f"{folder}/src")
+            theirs, ours = (own.result for own in timings[:2])
+            agree(f"{name}: the ends and those of 0.2.0", ours, theirs, 1e-7 * np.max(theirs))
+            warm.append([own.warm / REPLICATES for own in timings])
+            first.append([own.first for own in timings])
+            costs, firsts = (", ".join(map(duration, own[-1])) for own in (warm, first))
+            print(f"  {name}: 0.2.0, integers, keys, keys on two cores: {costs}; first calls {firsts}", flush=True)
 
-    def gains(slow, fast):
-        return np.array([slow[name]["warm"] / fast[name]["warm"] for name in slow])
+    def on_average(gains):
+        return np.exp(np.log(gains).mean())
 
-    report("times faster with keys, geometric mean", np.exp(np.log(gains(released, keys)).mean()), at_least=3)
-    for seeds, run in (("keys", keys), ("integer seeds", integers)):
-        detail = f"geometric mean {np.exp(np.log(gains(released, run)).mean()):.2f}"
-        report(f"the least gain with {seeds}", gains(released, run).min(), at_least=1, detail=detail)
-    report("the longest first call on two cores, in seconds", max(own["first"] for own in both.values()), at_most=10)
-    print(f"  the gains from a second core: {gains(keys, both).round(2)}")
+    released, integers, keys, both = np.transpose(warm)
+    report("times faster with keys, geometric mean", on_average(released / keys), at_least=3)
+    for seeds, own in (("keys", keys), ("integer seeds", integers)):
+        detail = f"geometric mean {on_average(released / own):.2f}"
+        report(f"the least gain with {seeds}", (released / own).min(), at_least=1, detail=detail)
+    report("the longest first call on two cores, in seconds", max(own[-1] for own in first), at_most=10)
+    print(f"  the gains from a second core: {(keys / both).round(2)}, geometric mean {on_average(keys / both):.2f}")
 
 
 if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):  # before JAX counts the cores
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[2])])
-    print(json.dumps(_timed(sys.argv[1])))
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[3])])
+    _serve(*sys.argv[1:3])

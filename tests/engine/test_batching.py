@@ -54,14 +54,14 @@ WORK = """
 def test_several_devices_give_what_one_does():
     report = """
     import jax
-    from elsurvey.runtime import batching
+    from elsurvey.runtime import batching, threads
     (placed,) = batching.Batch(y, 1)._data
     assert [shard.data.shape for shard in placed.addressable_shards] == [(256, 100)] * 3
     assert all((shard.data[:233] == y[j::3][:233]).all() for j, shard in enumerate(placed.addressable_shards))
     lanes = np.array([699, 3, 3, 0, 5])  # the second device has none
     assert (batching.Batch(y, 1).run(jax.numpy.max, lanes) == y[lanes].max(axis=1)).all()
     with jax.default_device(jax.devices()[2]):
-        places = batching.in_order(lambda _: batching.Batch(y, 1)._data[0].devices(), range(4))
+        places = threads.in_order(lambda _: batching.Batch(y, 1)._data[0].devices(), range(4))
         assert list(places) == [{jax.devices()[2]}] * 4
     print(len(placed.sharding.device_set), *results)
     """

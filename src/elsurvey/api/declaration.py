@@ -17,8 +17,7 @@ from elsurvey.designs.stratified import LONELY, SecondStage, stratified_sample, 
 from elsurvey.designs.structure import Checks, Structure, required_codes
 from elsurvey.engine.arrays import Floats, Ints, PerRow
 from elsurvey.errors import ElsurveyError, check_choice, listing, warn
-from elsurvey.runtime.batching import in_order
-from elsurvey.runtime.threads import THREADED_ROWS
+from elsurvey.runtime.threads import THREADED_ROWS, in_order
 from elsurvey.tables.crossing import crossed, several
 from elsurvey.tables.table import Table, describe, is_name
 

@@ -23,8 +23,7 @@ from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import LIMITS, check_limit
 from elsurvey.methods.base import Intervals, Request
 from elsurvey.progress import shown
-from elsurvey.runtime.batching import in_order
-from elsurvey.runtime.threads import THREADED_ROWS
+from elsurvey.runtime.threads import THREADED_ROWS, in_order
 from elsurvey.tables.crossing import crossed, several
 from elsurvey.tables.table import Labels, Table, is_name
 

@@ -21,8 +21,7 @@ from elsurvey.estimands.variables import Variables, read, refuse_missing
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.view import DomainView
 from elsurvey.progress import shown
-from elsurvey.runtime.batching import in_order
-from elsurvey.runtime.threads import THREADED_ROWS
+from elsurvey.runtime.threads import THREADED_ROWS, in_order
 from elsurvey.tables.table import Labels, Table, describe
 
 # The profile likelihoods compile for each shape of batch, which pays only for more domains than this.
@@ -119,7 +118,7 @@ class Fitting:
         common, runs, counted = self._common, list(np.arange(len(members))[:, None]), members
         if common is not None and self.standard is None and self._suits_batches(common.estimator, len(members)):
             counted = members if common.counted.all() else [rows[common.counted[rows]] for rows in members]
-            runs = list(self.sample.batches(np.array([len(rows) for rows in counted])))
+            runs = list(self.sample.domain_layout.batches(np.array([len(rows) for rows in counted])))
         fits: dict[int, Fit] = {}
 
         def solve(codes: Ints) -> list[DomainBatch]:

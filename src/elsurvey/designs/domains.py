@@ -4,17 +4,23 @@ A domain keeps its own rows. The units that hold none of them have the same u wh
 the same s, so each such kind can become one entry that counts many times.
 """
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from elsurvey.engine.arrays import Ints, Numbers
+from elsurvey.engine.arrays import Ints, Numbers, bucket
+from elsurvey.engine.budgets import IN_CACHE, portions
+from elsurvey.engine.views import lane_view
 
 if TYPE_CHECKING:
     from elsurvey.designs.sample import Sample
+
+# Up to this many numbers, padding costs less than a second batch of domains. Up to this many rows, none is left out.
+_SMALL_BATCH, _FEW_ROWS = 1 << 15, 2048
 
 
 class Kinds(NamedTuple):
@@ -70,7 +76,7 @@ def _table(domain: Ints, place: Ints, count: int, width: int) -> Callable[[Numbe
     return lay
 
 
-def with_own_rows(sample: "Sample", members: Sequence[Ints]) -> dict[str, Any]:
+def _with_own_rows(sample: "Sample", members: Sequence[Ints]) -> dict[str, Any]:
     """The fields of the domains' samples, if they keep every unit."""
     rows = np.zeros((len(members), max(1, *map(len, members))), int)
     weight = np.zeros(rows.shape)
@@ -95,7 +101,7 @@ def _other_units(
     return slot[kept], kind[kept], left[kept]
 
 
-def with_own_units(sample: "Sample", members: Sequence[Ints], *, every_stratum: bool) -> dict[str, Any]:
+def _with_own_units(sample: "Sample", members: Sequence[Ints], *, every_stratum: bool) -> dict[str, Any]:
     """The fields of the domains' samples, in which the units that they hold lead, and the others are merged."""
     count, units, strata = len(members), sample.share.shape[-1], sample.strata
     rows, row_domain = np.concatenate(members), np.repeat(np.arange(count), [len(own) for own in members])
@@ -133,3 +139,61 @@ def with_own_units(sample: "Sample", members: Sequence[Ints], *, every_stratum: 
         "multiplicity": multiplicity,
         "origin": Origin(sample, by_row(rows), by_entry(np.concatenate([held, units + kind]) + 1) - 1, count == 1),
     }
+
+
+@dataclass(frozen=True, eq=False)
+class DomainLayout:
+    """How a sample is cut into domains."""
+
+    sample: "Sample"
+
+    @property
+    def _can_merge_units(self) -> bool:
+        """Whether a unit that holds no row of a domain has a u of zero before centring, whatever the others hold."""
+        return self.sample.subunit is None and self.sample.stand_ins is None
+
+    @property
+    def _links_strata(self) -> bool:
+        """The profile likelihood's pooled column takes in strata that a domain does not reach."""
+        return not self.sample.mode.uses_columns and self.sample.pooled is not None
+
+    def _keeps_every_row(self, count: int) -> bool:
+        """For one domain of this many rows. Calibration's residuals reach them all, and else too few may be left."""
+        sample, rows = self.sample, self.sample.rows
+        if sample.is_calibrated or rows <= _FEW_ROWS or not count:
+            return True
+        return 2 * count > rows or (sample.unit is None and 2 * (count + len(sample.kinds.counts)) > rows)
+
+    def _numbers_in_a_domain(self, rows: int) -> int:
+        if self.sample.is_calibrated:
+            return IN_CACHE
+        others = self.sample.share.shape[-1]
+        if self._can_merge_units:
+            others = len(self.sample.kinds.counts)
+            others = others if self._links_strata else min(others, rows * others // self.sample.strata + rows)
+        return rows + others
+
+    def batches(self, counts: Ints) -> Iterator[Ints]:
+        """Runs of domains, given their numbers of rows, that `samples` can take together."""
+        sizes = np.array([bucket(int(count)) for count in counts])
+        if len(counts) * sizes.max() <= _SMALL_BATCH:
+            sizes[:] = sizes.max()
+        for size in np.unique(sizes):
+            domains = np.flatnonzero(sizes == size)
+            yield from (domains[run] for run in portions(len(domains), self._numbers_in_a_domain(int(size)), IN_CACHE))
+
+    def samples(self, members: Sequence[Ints]) -> "Sample":
+        """A sample for each ascending list of rows. For a domain that keeps every row, it is the whole."""
+        if (alone := len(members) == 1) and self._keeps_every_row(len(members[0])):
+            return self.sample
+        if self._can_merge_units and (self.sample.unit is None or not alone):
+            fields = _with_own_units(self.sample, members, every_stratum=alone or self._links_strata)
+        else:
+            fields = _with_own_rows(self.sample, members)
+        return dataclasses.replace(self.sample, **fields, population_size=None)
+
+
+def one_domain(batch: "Sample", place: int) -> "Sample":
+    """Of a batch of domains, in the batch's layout."""
+    assert batch.origin is not None
+    return lane_view(batch, place, origin=lane_view(batch.origin, place, whole=batch.whole))

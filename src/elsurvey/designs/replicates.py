@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from elsurvey.designs.domains import DomainLayout
 from elsurvey.designs.fixed import fixed_by_replicates
 from elsurvey.designs.modes import Mode
 from elsurvey.designs.replicate_checks import warn_of_other_method
@@ -101,11 +102,15 @@ class ReplicateSample(Sample):
         return divide(weight.sum(axis=-1) ** 2, np.vecdot(weight, weight))
 
     @property
-    def _can_merge_units(self) -> bool:
-        return False
+    def domain_layout(self) -> DomainLayout:
+        return _ReplicateLayout(self)
+
+
+class _ReplicateLayout(DomainLayout):
+    _can_merge_units = False
 
     def _keeps_every_row(self, count: int) -> bool:
-        return not 0 < 2 * count <= self.rows
+        return not 0 < 2 * count <= self.sample.rows
 
     def _numbers_in_a_domain(self, rows: int) -> int:
         """None to speak of, beside the pass over the replicates that each batch costs."""

@@ -6,14 +6,14 @@ Every array has a leading axis over samples, of length one when all share it.
 import dataclasses
 import functools
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from elsurvey.designs.auxiliaries import Projection, densified, gram_inverse, scaled
-from elsurvey.designs.domains import Kinds, Origin, with_own_rows, with_own_units
+from elsurvey.designs.domains import DomainLayout, Kinds, Origin
 from elsurvey.designs.fixed import fixed_by_units
 from elsurvey.designs.modes import Mode, SmallSample, check_small_sample
 from elsurvey.designs.replicate_patterns import Footprint
@@ -36,21 +36,17 @@ from elsurvey.engine.arrays import (
     pytree,
     static,
 )
-from elsurvey.engine.budgets import IN_CACHE, portions
 from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import squares, weighted_squares, without_noise
 from elsurvey.engine.lanes import by_columns, perhaps
 from elsurvey.engine.model import Auxiliaries, Centring, MarginFit, Reduction, ReplicateReduction
 from elsurvey.engine.namespace import stored, xp
-from elsurvey.engine.views import lane_view
 from elsurvey.errors import ElsurveyError
 from elsurvey.runtime.pickling import without_caches
 
 SMALL_STRATUM = 5
 # Centring fills in the zeros of calibration columns. Past this many numbers, large strata stay as they are.
 _MOST_CENTRED = 1 << 24
-# Up to this many numbers, padding costs less than a second batch of domains. Up to this many rows, none is left out.
-_SMALL_BATCH, _FEW_ROWS = 1 << 15, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -322,53 +318,8 @@ class Sample:
         return Kinds.of(self)
 
     @property
-    def _can_merge_units(self) -> bool:
-        """Whether a unit that holds no row of a domain has a u of zero before centring, whatever the others hold."""
-        return self.subunit is None and self.stand_ins is None
-
-    @property
-    def _links_strata(self) -> bool:
-        """The profile likelihood's pooled column takes in strata that a domain does not reach."""
-        return not self.mode.uses_columns and self.pooled is not None
-
-    def _keeps_every_row(self, count: int) -> bool:
-        """For one domain of this many rows. Calibration's residuals reach them all, and else too few may be left."""
-        if self.calibration is not None or self.rows <= _FEW_ROWS or not count:
-            return True
-        return 2 * count > self.rows or (self.unit is None and 2 * (count + len(self.kinds.counts)) > self.rows)
-
-    def _numbers_in_a_domain(self, rows: int) -> int:
-        if self.calibration is not None:
-            return IN_CACHE
-        others = self.share.shape[-1]
-        if self._can_merge_units:
-            others = len(self.kinds.counts)
-            others = others if self._links_strata else min(others, rows * others // self.strata + rows)
-        return rows + others
-
-    def batches(self, counts: Ints) -> Iterator[Ints]:
-        """Runs of domains, given their numbers of rows, that `domains` can take together."""
-        sizes = np.array([bucket(int(count)) for count in counts])
-        if len(counts) * sizes.max() <= _SMALL_BATCH:
-            sizes[:] = sizes.max()
-        for size in np.unique(sizes):
-            domains = np.flatnonzero(sizes == size)
-            yield from (domains[run] for run in portions(len(domains), self._numbers_in_a_domain(int(size)), IN_CACHE))
-
-    def domains(self, members: Sequence[Ints]) -> "Sample":
-        """A sample for each ascending list of rows. For a domain that keeps every row, it is this one."""
-        if (alone := len(members) == 1) and self._keeps_every_row(len(members[0])):
-            return self
-        if self._can_merge_units and (self.unit is None or not alone):
-            fields = with_own_units(self, members, every_stratum=alone or self._links_strata)
-        else:
-            fields = with_own_rows(self, members)
-        return dataclasses.replace(self, **fields, population_size=None)
-
-    def one_domain(self, place: int) -> "Sample":
-        """Of a batch of domains, in the batch's layout."""
-        assert self.origin is not None
-        return lane_view(self, place, origin=lane_view(self.origin, place, whole=self.whole))
+    def domain_layout(self) -> DomainLayout:
+        return DomainLayout(self)
 
 
 def assemble(

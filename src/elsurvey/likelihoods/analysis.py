@@ -68,7 +68,7 @@ class Analysis(Parameters):
     @classmethod
     def of_domains(cls, whole: Sample, variables: Variables, members: Sequence[Ints] | None) -> "Analysis":
         """`members` lists the rows that count in each domain. None leaves it to the table's `variables`."""
-        sample = whole if members is None else whole.domains(members)
+        sample = whole if members is None else whole.domain_layout.samples(members)
         if (origin := sample.origin) is not None:
             return cls.of(sample, variables.arranged(lambda array: array.take(origin.rows, axis=-1)))
         if members is not None:

@@ -51,7 +51,7 @@ class Parameters:
         """As `where` lays the domain out, so that what is drawn from its units does not depend on its batch."""
         if (origin := self.sample.origin) is None or origin.is_alone:
             return self
-        return self.on(origin.whole.domains([origin.rows[self.sample.weight != 0]]))
+        return self.on(origin.whole.domain_layout.samples([origin.rows[self.sample.weight != 0]]))
 
     @property
     def linearised(self) -> "Parameters":

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from elsurvey.designs.domains import one_domain
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Ints, Numbers, pad
 from elsurvey.engine.views import lane_view, one_lane
@@ -16,7 +17,7 @@ class DomainView(Analysis):
     """Its figures, problems and columns are the batch's. A likelihood is built on them when one is asked for."""
 
     def __init__(self, batch: Analysis, place: int) -> None:
-        sample, arrays = batch.sample.one_domain(place), one_lane((batch.rows, batch.finite), place)
+        sample, arrays = one_domain(batch.sample, place), one_lane((batch.rows, batch.finite), place)
         super().__init__(sample, batch.estimator, *arrays, batch.nature)
         self._batch, self._place = batch, place
 

@@ -22,10 +22,7 @@ from elsurvey.engine.arrays import Ints, Mask, Numbers, bucket, select
 from elsurvey.engine.namespace import is_traced
 from elsurvey.runtime import devices
 from elsurvey.runtime.compiled import programs_in, remembered, shapes_of
-from elsurvey.runtime.devices import block_budget
-from elsurvey.runtime.threads import evenly, in_order
-
-__all__ = ["Batch", "block_budget", "evenly", "in_order"]
+from elsurvey.runtime.threads import in_order
 
 _BLOCKS_PER_CALL = 8
 # The lanes that keep an accelerator busy.

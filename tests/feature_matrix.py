@@ -289,8 +289,7 @@ def check(cell, methods=RIVALS, batch=True):
     def likelihood(heard):
         fits.append(_fitted(cell, _design(cell.design, cell.statistic, cell.seed)))
         _check_likelihood(fits[0], heard)
-        if "join" not in cell.options:
-            assert not (fits[0].summary(LEVEL)["pvalue"] > 1).any()
+        assert not (fits[0].summary(LEVEL)["pvalue"] > 1).any()
         if not cell.options:
             shuffled = _design(cell.design, cell.statistic, cell.seed, True).fit(ESTIMANDS[cell.estimand])
             _agree(_numbers(shuffled), _numbers(fits[0]), "rows in another order")

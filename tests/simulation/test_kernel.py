@@ -75,6 +75,15 @@ def test_a_branch_that_the_pilot_missed_goes_to_the_host(redone):
         np.testing.assert_allclose(found.loc[[j], ["lower", "upper"]], fit.confint(), rtol=1e-9)
 
 
+def test_the_host_judges_a_bootstrap_in_which_a_resample_fails(study, population, redone):
+    """A resample lacks the domain's five rows once in 150 times, which is too seldom to spoil the interval."""
+    rare = np.arange(len(population)) % 16 == 0
+    options = {"methods": "bootstrap", "resamples": 200, "seed": KEY, "replications": 24, "where": rare}
+    with pytest.warns(els.ElsurveyWarning, match="of 24 replicates"):
+        found = study(sampler=sampling.Simple(80), **options).replicates()
+    assert (found["status"] == "converged").sum() > 24 - sum(redone)
+
+
 def test_another_seed_level_or_length_compiles_nothing(study):
     options = {"sampler": sampling.Simple(80), "methods": "el"}
     whole = study(**options, seed=KEY).replicates()

@@ -9,7 +9,7 @@ import numpy as np
 from elsurvey.designs.calibration import regression_weights
 from elsurvey.engine.arrays import Floats, Mask, divide, group_sum, group_take, pad, pick, take_rows
 from elsurvey.engine.lanes import assign, lanes_of
-from elsurvey.engine.namespace import xp
+from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.sorting import argsort
 from elsurvey.engine.status import Status
 from elsurvey.likelihoods.parameters import Parameters
@@ -49,8 +49,10 @@ def _percentiles(replicates: Floats, tail: float) -> tuple[Floats, Mask]:
     ordered, position = take_rows(values, argsort(values)), last * xp.array([tail, 1 - tail])
     below = xp.floor(position).astype(int)
     low, high = (group_take(ordered, own) for own in (below, xp.minimum(below + 1, last)))
+    # A kernel may fail where the host would not, so it leaves the host to judge.
+    needed = len(replicates) * (1 if is_traced(replicates) else 1 - tail)
     with np.errstate(invalid="ignore"):
-        return low + (high - low) * (position - below), complete.sum() >= (1 - tail) * len(replicates)
+        return low + (high - low) * (position - below), complete.sum() >= needed
 
 
 def intervals(parameters: Parameters, request: Request) -> Intervals:

@@ -70,3 +70,16 @@ def test_the_slope_of_a_logarithm_of_a_skewed_predictor(spread, shift):
     fit = els.Design({"x": x, "y": z + noise}).fit(els.glm(f"y ~ np.log(x + {shift})"))
     expected = np.asarray(fit.estimate)[1] * np.mean(1 / (x + shift))
     assert np.ravel(fit.marginal_effects("x").estimate)[0] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_slope_is_not_lost_in_a_terms_rounding():
+    generator = np.random.default_rng(0)
+    x, count = generator.lognormal(10, 0.8, 300), generator.poisson(2, 300).astype(float)
+    design = els.Design({"x": x, "count": count, "y": x + 3000 * (np.sqrt(count) + generator.normal(size=300))})
+    fit = design.fit(els.glm("y ~ np.round(x, 2)"))
+    assert fit.marginal_effects("x").estimate[0] == pytest.approx(fit.estimate[1], rel=1e-3)
+    with pytest.raises(els.ElsurveyError, match="jumps"):
+        design.fit(els.glm("y ~ np.floor(x)")).marginal_effects("x")
+    fit = design.fit(els.glm("y ~ I(count ** 1.3) + np.log(count + 1)"))
+    expected = np.mean(fit.estimate[1] * 1.3 * count**0.3 + fit.estimate[2] / (count + 1))
+    assert fit.marginal_effects("count").estimate[0] == pytest.approx(expected, rel=0.01)

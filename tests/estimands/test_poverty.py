@@ -40,6 +40,17 @@ def test_the_line_comes_from_everyone_and_is_profiled_out(incomes, profile_of, s
     assert profile(upper - slack) < threshold < profile(upper + slack)
 
 
+def test_the_profile_is_the_least_over_every_set_of_the_poor(incomes, profile_of, survey):
+    """Between two jumps r is smooth in the median's position, so a fine grid on each stretch finds its least."""
+    y, fit = incomes["wave0"].to_numpy(), profile_of(incomes).fit(els.poverty_rate("wave0"))
+    positions, grid = oracle.Positions(y, survey.weight), np.linspace(45, 75, 3001)
+    jumps = np.interp(y / 0.6, [positions.value(s) for s in grid], grid)
+    places = np.unique(np.concatenate([jumps - 1e-7, jumps + 1e-7, grid[::25]]))
+    for rate in fit.estimate[0] + fit.se[0] * np.linspace(-2.4, 3, 16):
+        columns = ((positions.g(s, 0.5), (y < 0.6 * positions.value(s)) - rate) for s in places)
+        assert fit.deviance(rate) == pytest.approx(min(survey.deviance(np.column_stack(g)) for g in columns), abs=2e-3)
+
+
 def test_the_persistent_rate(incomes, clustered, survey):
     poor = [below_line(incomes[f"wave{j}"], survey.weight) for j in range(4)]
     fit = clustered(incomes).fit(els.poverty_rate("wave0", previous=["wave1", "wave2", "wave3"]))

@@ -1,7 +1,7 @@
 """The parameters of `predict`, `predictive_margins` and `marginal_effects`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,8 @@ from elsurvey.tables.table import Table
 
 # A slope is a central difference over this share of the column's spread, since a term may be any Python code.
 _STEP = 1e-4
-# A row's step shrinks while doubling it changes the terms' slopes by more than this share.
-_BEND, _SHRINK, _MAX_SHRINKS = 1e-5, 30, 14
+# A row's step shrinks until that changes the terms' slopes by less than this share. No rounding fits the factor.
+_BEND, _SHRINK, _MAX_SHRINKS = 1e-5, 10 * np.pi, 14
 
 
 def _regression(base: Parameters, verb: str) -> RegressionEstimator:
@@ -107,6 +107,22 @@ def margins_of(base: Parameters, table: Table | None, name: str, values: Sequenc
     return own.parameters(labels, found, uncorrelated=True, limits=own.estimator.prediction_limits)
 
 
+def _settled_step(slopes: Callable[[Floats], Floats], first: Floats, typical: Floats) -> Floats:
+    """For each row, the longest step that a shorter one confirms, or else the `first`. Each term has a typical slope."""
+    chosen, step, pending, scale = first, first, np.ones(len(first), bool), divide(1, typical)
+    current = widest = slopes(first)
+    for _ in range(_MAX_SHRINKS):
+        finer = slopes(step / _SHRINK)
+        # A term that is rounded, or lost in rounding, looks flat from near enough.
+        pending &= ~((finer == 0) & (widest != 0)).any(axis=0)
+        settled = pending & (scale @ np.abs(finer - current) <= _BEND * (scale @ np.abs(finer) + 1))
+        chosen, pending = np.where(settled, step, chosen), pending & ~settled
+        if not pending.any():
+            break
+        current, step = finer, step / _SHRINK
+    return chosen
+
+
 def _slopes(own: _Averages, name: str) -> tuple[Floats, Floats]:
     advice = f"Compare its values instead, with predictive_margins({name!r}) and a contrast."
     assert own.estimator.terms is not None
@@ -118,22 +134,20 @@ def _slopes(own: _Averages, name: str) -> tuple[Floats, Floats]:
     if not len(x) or not np.ptp(x) > 0:
         raise ElsurveyError(f"{name!r} does not vary in the rows used, so it has no slope.")
     # The steps stay within the data's range, where logarithms and splines are defined.
-    step = _STEP * np.clip(x if x.min() > 0 else np.inf, _STEP * x.std(), x.std())
+    step = _STEP * np.clip(np.where(x.min() > 0, x, np.inf), _STEP * x.std(), x.std())
 
-    def moved(steps: float) -> tuple[Floats, tuple[Floats, Floats]]:
+    def moved(change: Floats | float) -> tuple[Floats, tuple[Floats, Floats]]:
         column = np.zeros(own.table.rows)
-        column[own.used] = np.clip(x + steps * step, x.min(), x.max())
+        column[own.used] = np.clip(x + change, x.min(), x.max())
         return column[own.used], own.estimator.terms_on(own.table.with_columns({name: column}), own.used)
 
-    for _ in range(_MAX_SHRINKS):
-        (high, above), (low, below), (higher, far_above), (lower, far_below) = map(moved, (1, -1, 2, -2))
-        near = (np.vstack(above) - np.vstack(below)) / (high - low)
-        far = (np.vstack(far_above) - np.vstack(far_below)) / (higher - lower)
-        scale = divide(1, np.ptp(np.vstack(above), axis=1))
-        bends = scale @ np.abs(near - far) > _BEND * (scale @ np.abs(near) + 1 / x.std())
-        if not (bends := bends & (step > 1e-8 * np.abs(x))).any():
-            break
-        step = np.where(bends, step / _SHRINK, step)
+    def slopes(step: Floats) -> Floats:
+        (high, above), (low, below) = moved(step), moved(-step)
+        return divide(np.vstack(above) - np.vstack(below), high - low)
+
+    step = _settled_step(slopes, step, np.ptp(np.vstack(moved(0)[1]), axis=1) / x.std())
+    (high, above), (low, below), far = moved(step), moved(-step), slopes(2 * step)
+    near = (np.vstack(above) - np.vstack(below)) / (high - low)
     only_steps = (np.vstack(above) != np.vstack(moved(-np.inf)[1])).any(axis=1) & ~near.any(axis=1)
     if (only_steps | (np.abs(near - far).sum(axis=1) > 0.05 * np.abs(near).sum(axis=1))).any():
         raise ElsurveyError(f"A term of the model jumps at some values of {name!r}, so it has no slope. {advice}")

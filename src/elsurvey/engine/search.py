@@ -27,25 +27,27 @@ def _patterns(dimension: int) -> Floats:
 
 def pattern_search(
     objective: Callable[[Ints, Floats], Floats],
-    start: Floats,
+    starts: Floats,
     shape: Floats,
     low: Floats | float = -np.inf,
     high: Floats | float = np.inf,
 ) -> tuple[Floats, Floats]:
     """The best point and value found for each lane, by ever finer patterns around the best point so far.
 
-    `objective(lanes, points)` is batched. `shape` (lanes, p, d) spans the search, one standard deviation a column.
+    `objective(lanes, points)` is batched. The search begins at the best of the `starts` (lanes, any, p). `shape`
+    (lanes, p, d) spans it, one standard deviation a column.
     """
-    lanes = np.arange(len(start))
-    low, high = xp.broadcast_to(low, start.shape), xp.broadcast_to(high, start.shape)
+    lanes, size = np.arange(len(starts)), starts.shape[-1]
+    low, high = (xp.broadcast_to(own, (len(lanes), size))[:, None] for own in (low, high))
+
+    def best_of(points: Floats) -> tuple[Floats, Floats]:
+        points = xp.clip(points, low, high)
+        values = objective(np.repeat(lanes, points.shape[1]), points.reshape(-1, size)).reshape(len(lanes), -1)
+        chosen = xp.where(xp.isnan(values), np.inf, values).argmin(axis=1)
+        return points[lanes, chosen], values[lanes, chosen]
 
     def look_around(found: tuple[Floats, Floats], pattern: Floats) -> tuple[Floats, Floats]:
-        best, value = found
-        points = xp.clip(best[:, None] + pattern @ shape.mT, low[:, None], high[:, None])
-        values = objective(np.repeat(lanes, len(pattern)), points.reshape(-1, start.shape[1])).reshape(len(lanes), -1)
-        chosen = xp.where(xp.isnan(values), np.inf, values).argmin(axis=1)
-        least = values[lanes, chosen]
-        return choose((least < value) | (xp.isnan(value) & xp.isfinite(least)), (points[lanes, chosen], least), found)
+        (best, value), (point, least) = found, best_of(found[0][:, None] + pattern @ shape.mT)
+        return choose((least < value) | (xp.isnan(value) & xp.isfinite(least)), (point, least), (best, value))
 
-    first = xp.clip(start, low, high)
-    return fold(look_around, (first, objective(lanes, first)), _patterns(shape.shape[-1]))
+    return fold(look_around, best_of(starts), _patterns(shape.shape[-1]))

@@ -60,6 +60,7 @@ class Problem:
     limits: Floats | None = None  # (samples, p, 2): the range of the parameters
     nonsmooth: int = 0  # g is not smooth in this many leading coordinates; the first p are the parameters
     jacobian: Matrices | None = None  # of Ĝ in the nonsmooth coordinates
+    jumps: PerRow | None = None  # where g jumps in the last of those, if it is the only nuisance; else infinite
     quantiles: tuple[tuple[Knots, float], ...] = ()  # if given, each parameter's knots and order, in place of `report`
     density: Callable[[], Floats] | None = None  # at each quantile
     flat: bool = False  # whether dependent equations bind the parameters linearly, as shares that sum to one

@@ -86,6 +86,7 @@ class PovertyEstimator(Estimator):
             limits=xp.broadcast_to([0.0, 1.0], (count, 1, 2)),
             nonsmooth=waves + 1,
             jacobian=jacobian,
+            jumps=xp.where(inside, entry[:, 0], np.inf) if waves == 1 else None,
             scores=scores,
             binary=lambda: np.ones(count, bool),
         )

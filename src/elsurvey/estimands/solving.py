@@ -127,7 +127,7 @@ def solve_nonsmooth(equations: Equations, weight: Floats, start: Floats, compone
         turned = steps @ (directions.mT * (2 / xp.clip(values, 0.1, 20))[:, None, :]) @ directions
         steps = xp.where(done[:, None, None], steps, turned)
 
-    best, _ = pattern_search(lambda lanes, at: squares(totals(lanes, at)), xp.zeros_like(start), steps / 2)
+    best, _ = pattern_search(lambda lanes, at: squares(totals(lanes, at)), xp.zeros_like(start)[:, None], steps / 2)
     solved, total = _condition(_moved(solved.equations, best), weight, rebase=False)
     steps, secant = _fit_steps(_totals(solved.equations, weight), steps, frozen=np.zeros(count, bool))
     # A step function cannot be solved exactly, but Ĝ must come within the jumps of a few rows.

@@ -81,9 +81,10 @@ def is_outdated(store: Checkpoint, study: Study) -> bool:
     """Whether a stored replicate has numbers that today's rules do not give. It warns if so."""
     stored, recipe = study.empty(store.reach), study.recipe
     done = store.restore(stored)
-    # Outside the default, only failures, some calibrations and the pseudo likelihoods have changed.
+    # Outside the default, only failures, some calibrations, poverty rates and the pseudo likelihoods have changed.
     has_pseudo = any(name.startswith("pseudo") for name in study.names(tuple(study.methods)))
-    suspect = recipe.small_sample is True or bool(recipe.margins.listed) or has_pseudo
+    is_poverty = "poverty_rate" in study.layout.names
+    suspect = recipe.small_sample is True or bool(recipe.margins.listed) or has_pseudo or is_poverty
     doubted = done & (suspect | np.any(stored.status >= FIRST_FAILURE, axis=(1, 2)))
     with contextlib.closing(run_locally(study, chunks_of(doubted, study.chunk_size(max(len(done), 1))))) as again:
         if all(_agree(Records._make(own[chunk.start : chunk.stop] for own in stored), part) for chunk, part in again):

@@ -243,7 +243,7 @@ class ProfileLikelihood(Likelihood):
                 return self._deviances(samples[edge][lanes], points).value
 
             for scale in (1, 0.1):
-                point[edge], deviance[edge] = pattern_search(objective, point[edge], scale * nuisance[edge])
+                point[edge], deviance[edge] = pattern_search(objective, point[edge][:, None], scale * nuisance[edge])
         return point, xp.where(status == Status.NOT_CONVERGED, np.nan, deviance), status
 
     def above_minimum(self, samples: Ints, found: Outcome) -> Outcome:

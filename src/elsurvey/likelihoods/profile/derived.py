@@ -186,4 +186,6 @@ class _NonSmoothDerived(_Delta):
             return outcome_of(deviance(np.arange(len(values)), np.zeros((len(values), 0))))
         along, shape = self._frame
         start = base.centre[:, self.searched] + (values - self.estimate) @ along.T
-        return outcome_of(pattern_search(deviance, start, np.broadcast_to(shape, (len(values), *shape.shape)))[1])
+        return outcome_of(
+            pattern_search(deviance, start[:, None], np.broadcast_to(shape, (len(values), *shape.shape)))[1]
+        )

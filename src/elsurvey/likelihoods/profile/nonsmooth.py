@@ -4,15 +4,19 @@ import functools
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Matrices, PerParameter, PerSample, divide
+from elsurvey.designs.knots import search
+from elsurvey.engine.arrays import Floats, Ints, Matrices, PerParameter, PerSample, divide, take_rows
 from elsurvey.engine.conditioning import square_root
 from elsurvey.engine.crossings import outermost_crossings
 from elsurvey.engine.lanes import assign, evidently, on_lanes
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.numerics import diagonal
 from elsurvey.engine.search import pattern_search
+from elsurvey.engine.sorting import argsort
 from elsurvey.likelihoods.base import Index, Outcome, outcome_of
 from elsurvey.likelihoods.profile.base import FEW_UNITS, ProfileLikelihood, split_space
+
+_JUMPS_TRIED, _BESIDE_A_JUMP = 32, 1e-12
 
 
 class NonSmoothLikelihood(ProfileLikelihood):
@@ -79,9 +83,21 @@ class NonSmoothLikelihood(ProfileLikelihood):
         nonsmooth = self.problem.nonsmooth
         shape = square_root(self.coordinate_covariance[samples, :nonsmooth, :nonsmooth])
         best, value = pattern_search(
-            lambda lanes, points: self._at(samples[lanes], points), np.zeros(shape.shape[:2]), shape
+            lambda lanes, points: self._at(samples[lanes], points), np.zeros((len(shape), 1, nonsmooth)), shape
         )
         return xp.einsum("lij,lj->li", self._smooth_frame[0][samples], best), value
+
+    def _starts(self, samples: Ints, start: Floats) -> Floats:
+        """And both sides of the nearest jumps. The least r is nearly always at one, which a pattern may step over."""
+        if (jumps := self.problem.jumps) is None:
+            return start[:, None]
+        count = min(_JUMPS_TRIED, jumps.shape[1])
+        ordered = take_rows(jumps, argsort(jumps))
+        first = xp.clip(search(ordered, samples, start[:, -1]) - count // 2, 0, jumps.shape[1] - count)
+        nearest = ordered[samples[:, None], first[:, None] + np.arange(count)]
+        places = xp.concatenate([start[:, -1:], nearest - _BESIDE_A_JUMP, nearest + _BESIDE_A_JUMP], axis=1)
+        places = xp.where(xp.isfinite(places), places, start[:, -1:])
+        return xp.where(np.arange(start.shape[1]) == start.shape[1] - 1, places[..., None], start[:, None])
 
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
         nonsmooth, fixed = self.problem.nonsmooth, list(index)
@@ -104,8 +120,9 @@ class NonSmoothLikelihood(ProfileLikelihood):
         if evidently(width != 0):
             shape = np.concatenate([shape, np.eye(nonsmooth)[:, fixed] * width[:, None, :]], axis=-1)
 
-        def searched_least(samples: Ints, *search: Floats) -> Floats:
-            return pattern_search(lambda lanes, at: self._at(samples[lanes], at), *search)[1]
+        def searched_least(samples: Ints, start: Floats, *search: Floats) -> Floats:
+            starts = self._starts(samples, start)
+            return pattern_search(lambda lanes, at: self._at(samples[lanes], at), starts, *search)[1]
 
         searched = xp.any(shape, axis=(1, 2)) if shape.size else np.zeros(len(samples), bool)
         deviance = on_lanes(~searched, self._at, (samples, start), np.full(len(samples), np.nan))

@@ -115,17 +115,17 @@ class Fitting:
 
     def _batches(self, members: list[Ints]) -> tuple[list[DomainBatch], dict[int, Fit]]:
         """Every domain solved, and the fits of those that were solved alone."""
-        common, runs, counted = self._common, list(np.arange(len(members))[:, None]), members
+        common, runs, kept = self._common, list(np.arange(len(members))[:, None]), members
         if common is not None and self.standard is None and self._suits_batches(common.estimator, len(members)):
-            counted = members if common.counted.all() else [rows[common.counted[rows]] for rows in members]
-            runs = list(self.sample.domain_layout.batches(np.array([len(rows) for rows in counted])))
+            kept = members if common.counted.all() else [rows[common.counted[rows]] for rows in members]
+            runs = list(self.sample.domain_layout.batches(np.array([len(rows) for rows in kept])))
         fits: dict[int, Fit] = {}
 
         def solve(codes: Ints) -> list[DomainBatch]:
             if common is not None and len(codes) > 1:
-                analysis = Analysis.of_domains(self.sample, common, [counted[code] for code in codes])
+                analysis = Analysis.of_domains(self.sample, common, [kept[code] for code in codes])
                 if not analysis.notes:  # a note must name its own domain, so a batch that has one is taken apart
-                    used, listed = (np.array([len(rows[code]) for code in codes]) for rows in (counted, members))
+                    used, listed = (np.array([len(rows[code]) for code in codes]) for rows in (kept, members))
                     return [DomainBatch(codes, analysis, used, listed - used)]
             fits.update({code: self._one(members[code]) for code in codes.tolist()})
             return [DomainBatch.of(code, fits[code]) for code in codes.tolist()]

@@ -12,7 +12,6 @@ from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.equation import parameter_names
 from elsurvey.estimands.linear import level_text
 from elsurvey.estimands.regressors import RegressionEstimator
-from elsurvey.estimands.response import WithResponse
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.jackknife.derived import Transformed
 from elsurvey.likelihoods.joined import ColumnParameters, Joined
@@ -108,8 +107,7 @@ def contrasted(base: Parameters, matrix: Floats, names: Sequence[str]) -> Parame
 def estimator_of(base: Parameters) -> Estimator | None:
     """That of a plain fit, less any model of non-response."""
     base = base.members[0] if isinstance(base, Pooled) else base
-    estimator = base.estimator if isinstance(base, Analysis) else None
-    return estimator.inner if isinstance(estimator, WithResponse) else estimator
+    return base.estimator.without_response if isinstance(base, Analysis) else None
 
 
 def regression_of(base: Parameters) -> RegressionEstimator | None:

@@ -10,25 +10,16 @@ from elsurvey.api.fit import Fit
 from elsurvey.api.functions import label_text
 from elsurvey.engine.arrays import Mask
 from elsurvey.errors import ElsurveyError, listing
-from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.joined import Joined
 from elsurvey.likelihoods.parameters import Parameters
-from elsurvey.likelihoods.pooled import Pooled
 from elsurvey.limits import check_limit
-
-
-def _analyses(parameters: Parameters) -> list[Analysis]:
-    if isinstance(parameters, Analysis):
-        return [parameters]
-    sources = parameters.members if isinstance(parameters, Joined | Pooled) else [parameters.base]  # type: ignore[attr-defined]
-    return [analysis for source in sources for analysis in _analyses(source)]
 
 
 def rows_used(*each: Parameters) -> Mask:
     """Domains may overlap, so their counts cannot just be added."""
     used = np.zeros(each[0].sample.whole.rows, bool)
-    for analysis in (analysis for own in each for analysis in _analyses(own)):
-        used[analysis.table_rows] = True
+    for rows in (rows for own in each for rows in own.used_rows()):
+        used[rows] = True
     return used
 
 

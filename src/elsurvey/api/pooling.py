@@ -8,7 +8,6 @@ import numpy as np
 from elsurvey.api.domains import DomainBatch, DomainFits
 from elsurvey.api.fit import Fit
 from elsurvey.api.joining import rows_used
-from elsurvey.api.kinds import kind_of
 from elsurvey.api.predictions import predicted
 from elsurvey.engine.arrays import Mask
 from elsurvey.errors import ElsurveyError, checked_keywords, listing
@@ -59,7 +58,7 @@ def _pooled(fits: Sequence[Fit]) -> Fit:
     _check_names([fit.names for fit in fits], "parameters", advice)
     if any(fit._parameters.imputations for fit in fits):
         raise ElsurveyError("These fits are pooled already. Pool the fits of all the imputations at once.")
-    kinds = [kind_of(fit._parameters) for fit in fits]
+    kinds = [fit._parameters.description for fit in fits]
     for number, kind in enumerate(kinds, 1):
         if kind != kinds[0]:
             raise ElsurveyError(

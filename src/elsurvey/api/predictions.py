@@ -107,9 +107,9 @@ def margins_of(base: Parameters, table: Table | None, name: str, values: Sequenc
     return own.parameters(labels, found, uncorrelated=True, limits=own.estimator.prediction_limits)
 
 
-def _settled_step(slopes: Callable[[Floats], Floats], first: Floats, typical: Floats) -> Floats:
-    """For each row, the longest step that a shorter one confirms, or else the `first`. Each term has a typical slope."""
-    chosen, step, pending, scale = first, first, np.ones(len(first), bool), divide(1, typical)
+def _settled_step(slopes: Callable[[Floats], Floats], first: Floats, typical_slopes: Floats) -> Floats:
+    """For each row, the longest step that a shorter one confirms, or else the `first`."""
+    chosen, step, pending, scale = first, first, np.ones(len(first), bool), divide(1, typical_slopes)
     current = widest = slopes(first)
     for _ in range(_MAX_SHRINKS):
         finer = slopes(step / _SHRINK)

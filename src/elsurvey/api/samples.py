@@ -21,7 +21,7 @@ from elsurvey.likelihoods.thresholds import Level
 from elsurvey.methods.base import Request
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.constants import Constant, for_kernel, is_uniform, with_constants
-from elsurvey.runtime.host_route import on_host
+from elsurvey.runtime.host_route import solve_on_host
 from elsurvey.tables.margins import Margin
 
 T = TypeVar("T")
@@ -125,7 +125,7 @@ class Samples:
         solve, everyone = functools.partial(self._on_host, question, request, variant, argument), np.arange(self.count)
         is_small = self.count == 1 or self.count * self.sample.rows <= _HOST_ROWS
         if is_small or not (traceable and self.estimator.traceable):
-            return on_host(solve, everyone, self._numbers)
+            return solve_on_host(solve, everyone, self._numbers)
         shared = [None if len(leaf) > 1 else Constant.of(leaf) if is_uniform(leaf) else leaf for leaf in self._leaves]
         estimator, level = self.estimator.for_rows(self.sample.rows), request.confidence.tabulated()
         pilot = np.linspace(0, self.count - 1, PILOT_SAMPLES).astype(int)
@@ -133,4 +133,4 @@ class Samples:
         kernel = Batch(for_kernel(_BatchKernel(estimator, self._known, shared, level, *code)), self._numbers)
         own = [leaf if len(leaf) > 1 else None for leaf in self._leaves]
         found, unfinished = kernel.run(_answer, 0 * everyone, own, argument)
-        return on_host(solve, np.flatnonzero(unfinished), self._numbers, found) if unfinished.any() else found
+        return solve_on_host(solve, np.flatnonzero(unfinished), self._numbers, found) if unfinished.any() else found

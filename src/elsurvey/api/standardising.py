@@ -77,7 +77,7 @@ def read_standard(table: Table, standardize: Any, domain: Mask) -> Standard:
 def means_and_size(variables: Variables) -> tuple[Variables, Variables | None]:
     """A standardised total is the standardised mean times the domain's size. Other estimands need no size."""
     outer = variables.estimator
-    inner = outer.inner if isinstance(outer, WithResponse) else outer
+    inner = outer.without_response
     if not isinstance(inner, LinearEstimator) or inner.kind != "total":
         return variables, None
 

@@ -182,10 +182,10 @@ def _probability(structure: Structure, fpc: Floats, what: str) -> Floats:
     if not perhaps(~is_probability):
         return values
     sampled = structure.in_own_stratum(np.ones((1, 1)))
-    counted = structure.exists & ~is_probability
+    as_counts = structure.exists & ~is_probability
 
     def require(faults: Mask, problem: str) -> None:
-        strata = structure.stratum_sums(faults & counted) > 0
+        strata = structure.stratum_sums(faults & as_counts) > 0
         structure.checks.require(
             strata,
             lambda _: (

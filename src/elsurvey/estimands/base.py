@@ -1,6 +1,7 @@
 """What every estimand provides, in three steps: name its columns, read them, and pose a problem on weighted rows."""
 
 import functools
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -27,6 +28,17 @@ class Rows(NamedTuple):
     values: RowColumns
     weight: PerRow  # zero outside the domain, unless the estimand needs the whole population
     inside: Mask  # the domain's rows of positive weight
+
+    @property
+    def effective_count(self) -> PerSample:
+        """Kish's, in the domain."""
+        weight = self.weight * self.inside
+        return weight.sum(axis=-1) ** 2 / np.maximum(np.vecdot(weight, weight), 1e-300)
+
+
+class Caution(NamedTuple):
+    samples: Mask
+    note: str
 
 
 class Linear(NamedTuple):
@@ -141,6 +153,20 @@ class Estimator:
         """A formula's terms, if there is one."""
         return None
 
+    @property
+    def without_response(self) -> "Estimator":
+        """Less any model of non-response."""
+        return self
+
+    @property
+    def description(self) -> str:
+        """What kind of thing it estimates, whatever its columns are called."""
+        return " ".join(re.findall("[A-Z][a-z]*", type(self).__name__.removesuffix("Estimator"))).lower()
+
+    def caution(self, rows: Rows, units: Ints) -> Caution | None:
+        """Where the default's intervals are known to cover too seldom. The domain lies in this many `units`."""
+        return None
+
     def select(self, indices: tuple[int, ...]) -> "Estimator":
         """The estimator for some parameters of a separable estimand, on the same values."""
         raise NotImplementedError
@@ -194,7 +220,7 @@ def column_name(argument: Any, role: str) -> str:
     return argument
 
 
-def stacked(table: Table, names: tuple) -> Floats:
+def stacked_columns(table: Table, names: tuple) -> Floats:
     return table.numbers(names[0])[None] if len(names) == 1 else xp.stack([table.numbers(name) for name in names])
 
 

@@ -90,6 +90,10 @@ class CategoryEstimator(RegressionEstimator):
     layout: Floats
 
     @property
+    def description(self) -> str:
+        return f"{self.model.name} regression"
+
+    @property
     def outcomes(self) -> tuple[str, ...]:
         return self.levels
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from elsurvey.designs.replicate_weights import Replicates
-from elsurvey.engine.arrays import Floats, Mask, pick
+from elsurvey.engine.arrays import Floats, Ints, Mask, pick
 from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Forbidden
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, check_choice, checked_keywords, listing
-from elsurvey.estimands.base import Estimand, Estimator, Linear, Problem, Rows, column_names
+from elsurvey.estimands.base import Caution, Estimand, Estimator, Linear, Problem, Rows, column_names
 from elsurvey.estimands.linear import LinearEquations
 from elsurvey.estimands.partial_likelihood import Cohort, Maximum, maximise
 from elsurvey.estimands.regressors import RegressionEstimator, RegressionProblem, orthonormal
@@ -45,6 +45,9 @@ def _solve(values: Floats, x: Floats, weight: Floats, efron: bool) -> SolvedCoho
 class CoxEstimator(RegressionEstimator):
     follow_up: FollowUp
     efron: bool
+
+    def caution(self, rows: Rows, units: Ints) -> Caution:
+        return self._few_events((rows.inside & (rows.values[:, 1] == 1)).sum(axis=-1))
 
     def coefficients_of(self, term: str) -> tuple[int, ...]:
         return tuple(j - 1 for j in super().coefficients_of(term) if j)

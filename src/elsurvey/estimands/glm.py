@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Mask, divide
+from elsurvey.engine.arrays import Floats, Ints, Mask, divide
 from elsurvey.engine.conditioning import weighted_squares
 from elsurvey.engine.lanes import evidently
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import combine
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, check_choice, checked_keywords, listing
-from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows, column_name
+from elsurvey.estimands.base import Caution, Estimand, Estimator, Problem, Rows, column_name
 from elsurvey.estimands.families import FAMILIES, Score
 from elsurvey.estimands.fitted_glm import FittedGlm, Repeated
 from elsurvey.estimands.regressors import RegressionEstimator, RegressionProblem, least_squares_fit, orthonormal
@@ -38,6 +38,18 @@ class GlmEstimator(RegressionEstimator):
             "log",
         )
         return FAMILIES[self.score.family].limits if inside else (-np.inf, np.inf)
+
+    @property
+    def description(self) -> str:
+        return f"{self.score.family} regression with the {self.score.name} link"
+
+    def caution(self, rows: Rows, units: Ints) -> Caution | None:
+        """The rarer outcome counts as the event, and a fraction as both."""
+        if self.score.family != "binomial":
+            return None
+        y, trials = rows.values[:, 0], rows.values[:, -1] if self.built and self.built.has_trials else 1
+        counts = [(rows.inside * np.ceil(own * trials - 1e-9)).sum(axis=-1) for own in (y, 1 - y)]
+        return self._few_events(np.minimum(*counts))
 
     def terms_on(self, table: Table, used: Mask, fixed: Mapping[str, Any] | None = None) -> tuple[Floats, Floats]:
         offset, terms = super().terms_on(table, used, fixed)

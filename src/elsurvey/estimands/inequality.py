@@ -15,7 +15,7 @@ from elsurvey.engine.arrays import (
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.sorting import argsort, unsorted
 from elsurvey.errors import check_positive, checked_keywords
-from elsurvey.estimands.base import Estimand, Estimator, Rows, column_name, stacked
+from elsurvey.estimands.base import Caution, Estimand, Estimator, Rows, column_name, stacked_columns
 from elsurvey.estimands.linearised import Linearised, LinearisedEstimator
 from elsurvey.estimands.quantile import kernel_density
 from elsurvey.tables.table import Table
@@ -48,6 +48,13 @@ class InequalityEstimator(LinearisedEstimator):
     """Each is a ratio that rests on a tail, so a small sample biases it."""
 
     rows_needed = 30  # in Kish's effective rows, for an interval that covers 90% or so
+
+    def caution(self, rows: Rows, units: Ints) -> Caution:
+        note = (
+            f"With fewer than {self.rows_needed} effective rows, this measure is biased, and its interval covers too "
+            "seldom. Widen the domain."
+        )
+        return Caution(rows.effective_count < self.rows_needed, note)
 
 
 class _Gini(InequalityEstimator):
@@ -90,6 +97,10 @@ class _PovertyGap(InequalityEstimator):
     traceable = True
     resists_refitting = True
     undefined = "The poverty gap needs a positive poverty line, and someone in the domain below it."
+
+    @property
+    def description(self) -> str:
+        return f"poverty gap at a fraction of {self.fraction}"
 
     def linearised(self, rows: Rows) -> Linearised:
         (y, weight), (ordered, sorted_weight, order) = (
@@ -134,7 +145,7 @@ class Inequality(Estimand):
         return (self.y,)
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
-        return self.estimator, stacked(table, (self.y,))
+        return self.estimator, stacked_columns(table, (self.y,))
 
 
 @checked_keywords

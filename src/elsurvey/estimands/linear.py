@@ -24,7 +24,7 @@ from elsurvey.estimands.base import (
     column_name,
     column_names,
     identities,
-    stacked,
+    stacked_columns,
 )
 from elsurvey.estimands.scores import RankOne, Scores
 from elsurvey.limits import check_limit
@@ -60,6 +60,10 @@ class LinearEstimator(Estimator):
     population_size: float | None = None
     is_mean: bool = False  # whether the reported parameter is a mean
     separable = traceable = True
+
+    @property
+    def description(self) -> str:
+        return "ratio" if self.denominators else "mean" if self.is_mean else "total"
 
     def select(self, indices: tuple[int, ...]) -> "LinearEstimator":
         def chosen(items: tuple) -> tuple:
@@ -187,7 +191,7 @@ class MeanOrTotal(Estimand):
                 f"{'proportion()' if self.is_mean else 'total() of it alone'}; else convert the column to numbers."
             )
         names, sources = tuple(map(str, self.y)), tuple(range(len(self.y)))
-        return LinearEstimator(names, sources=sources, **fields), stacked(table, self.y)
+        return LinearEstimator(names, sources=sources, **fields), stacked_columns(table, self.y)
 
 
 @dataclass(frozen=True)
@@ -207,7 +211,7 @@ class Ratio(Estimand):
         estimator = LinearEstimator(
             names, "ratio", tuple(map(columns.index, self.y)), tuple(map(columns.index, self.x))
         )
-        return estimator, stacked(table, columns)
+        return estimator, stacked_columns(table, columns)
 
 
 @dataclass(frozen=True)

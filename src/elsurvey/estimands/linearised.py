@@ -11,7 +11,7 @@ from elsurvey.engine.equations import Forbidden
 from elsurvey.engine.lanes import evidently
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
-from elsurvey.estimands.base import Estimand, Estimator, Linear, Problem, Rows, identities, stacked
+from elsurvey.estimands.base import Estimand, Estimator, Linear, Problem, Rows, identities, stacked_columns
 from elsurvey.estimands.linear import LinearEquations
 from elsurvey.estimands.scores import Scores
 from elsurvey.tables.table import Table
@@ -75,4 +75,4 @@ class OfColumns(Estimand):
         return self.inputs
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
-        return self.estimator, stacked(table, self.inputs)
+        return self.estimator, stacked_columns(table, self.inputs)

@@ -12,7 +12,7 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Mask, divide, per_row, pytree
 from elsurvey.engine.equations import Equations
 from elsurvey.errors import ElsurveyError, checked_keywords
-from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows, column_name, column_names, stacked
+from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows, column_name, column_names, stacked_columns
 from elsurvey.estimands.equation import behaviour_of, solved_problem, start_and_names
 from elsurvey.estimands.regressors import RegressionProblem
 from elsurvey.estimands.solving import descend, solve_smooth
@@ -81,7 +81,7 @@ class Nonlinear(Estimand, HoldsFunctions):
         return (self.y, *self.x)
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
-        return _NonlinearEstimator(self.names, self._traced(), self.start), stacked(table, self.columns(table))
+        return _NonlinearEstimator(self.names, self._traced(), self.start), stacked_columns(table, self.columns(table))
 
 
 def _takes_theta_first(f: Callable) -> bool:

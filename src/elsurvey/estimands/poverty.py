@@ -12,7 +12,16 @@ from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Equations, both_signs
 from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError, check_positive, checked_keywords
-from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows, column_name, column_names, identities, stacked
+from elsurvey.estimands.base import (
+    Estimand,
+    Estimator,
+    Problem,
+    Rows,
+    column_name,
+    column_names,
+    identities,
+    stacked_columns,
+)
 from elsurvey.estimands.linear import LinearEstimator
 from elsurvey.estimands.quantile import Ramps, ramps
 from elsurvey.estimands.scores import Scores
@@ -46,6 +55,10 @@ class PovertyEstimator(Estimator):
     names: tuple[str, ...]
     fraction: float
     traceable = True
+
+    @property
+    def description(self) -> str:
+        return f"poverty rate at a fraction of {self.fraction}"
 
     def problem(self, rows: Rows) -> Problem:
         count, waves, length = rows.values.shape
@@ -110,7 +123,7 @@ class PovertyRate(Estimand):
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
         names = ("poverty_rate" if len(self.waves) == 1 else "persistent_poverty_rate",)
-        values = self.values_from(stacked(table, self.waves))
+        values = self.values_from(stacked_columns(table, self.waves))
         if self.lines is None:
             return PovertyEstimator(names, self.fraction), values
         return LinearEstimator(names, "mean", (0,), is_mean=True), values

@@ -7,15 +7,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from elsurvey.designs.knots import Knots
-from elsurvey.engine.arrays import Floats, Mask, PerParameter, RowColumns, divide, per_row, pytree
+from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, RowColumns, divide, per_row, pytree
 from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import extremes
 from elsurvey.errors import ElsurveyError, check_fraction, checked_keywords
-from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows, column_names, identities, stacked
+from elsurvey.estimands.base import (
+    Caution,
+    Estimand,
+    Estimator,
+    Problem,
+    Rows,
+    column_names,
+    identities,
+    stacked_columns,
+)
 from elsurvey.estimands.scores import Scores
 from elsurvey.tables.table import Table
+
+# What a quantile nearer an end than `_TAIL` needs beyond it: effective rows, or else clusters.
+_TAIL, _ROWS_IN_A_TAIL, _CLUSTERS_IN_A_TAIL = 0.2, 20, 2
 
 
 @pytree
@@ -75,6 +87,16 @@ class QuantileEstimator(Estimator):
     def select(self, indices: tuple[int, ...]) -> "QuantileEstimator":
         return QuantileEstimator(*(tuple(own[j] for j in indices) for own in (self.names, self.sources, self.orders)))  # type: ignore[arg-type]
 
+    def caution(self, rows: Rows, units: Ints) -> Caution:
+        tail = min(min(order, 1 - order) for order in self.orders)
+        few = (tail < _TAIL) & (units * tail < _CLUSTERS_IN_A_TAIL) & (rows.effective_count * tail < _ROWS_IN_A_TAIL)
+        note = (
+            "The clusters are so few that none may come from beyond this quantile, and its interval covers too seldom. "
+            "Take a quantile nearer the median, or widen the domain."
+        )
+        # Rows that share their units with few others show their tail as well as independent rows do.
+        return Caution(few & (rows.inside.sum(axis=-1) > 3 * units), note)
+
     def _quantiles(self, values: Floats, weight: Floats, present: Mask | None = None) -> tuple[tuple, Floats]:
         knots = {source: Knots(values[:, source], weight, present) for source in dict.fromkeys(self.sources)}
         quantiles = tuple((knots[source], order) for source, order in zip(self.sources, self.orders))
@@ -127,7 +149,7 @@ class Quantile(Estimand):
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
         parameters = tuple((source, order) for source in range(len(self.y)) for order in self.p)
         names = tuple(f"{self.y[source]}[{order:.10g}]" for source, order in parameters)
-        return QuantileEstimator(names, *zip(*parameters)), stacked(table, self.y)
+        return QuantileEstimator(names, *zip(*parameters)), stacked_columns(table, self.y)
 
 
 @checked_keywords

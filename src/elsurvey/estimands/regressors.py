@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Mask, Matrices, PerParameter, PerRow, RowColumns, divide, select
+from elsurvey.engine.arrays import Floats, Mask, Matrices, PerParameter, PerRow, PerSample, RowColumns, divide, select
 from elsurvey.engine.branches import takes
 from elsurvey.engine.conditioning import invert, weighted_gram, whiten, whiten_by_gram
 from elsurvey.engine.lanes import evidently
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.numerics import combine
 from elsurvey.errors import listing
-from elsurvey.estimands.base import Estimator, Problem
+from elsurvey.estimands.base import Caution, Estimator, Problem
 from elsurvey.tables.formula import Terms
 from elsurvey.tables.table import Table
+
+_EVENTS_FOR_A_MODEL = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +48,14 @@ class RegressionEstimator(Estimator):
     @property
     def prediction_limits(self) -> tuple[float, float]:
         return -np.inf, np.inf
+
+    def _few_events(self, events: PerSample) -> Caution:
+        note = (
+            f"The model rests on fewer than {_EVENTS_FOR_A_MODEL} events, or cases of the rarer outcome, so its "
+            "intervals are too narrow and its tests reject too often. Widen the domain, or compare proportions instead."
+        )
+        has_slopes = any(name != "Intercept" for name in self.names)
+        return Caution(has_slopes & (events > 0) & (events < _EVENTS_FOR_A_MODEL), note)
 
     def coefficients_of(self, term: str) -> tuple[int, ...]:
         assert self.built is not None

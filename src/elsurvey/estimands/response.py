@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from elsurvey.engine.arrays import Floats, Mask, per_row, pytree, static
+from elsurvey.engine.arrays import Floats, Ints, Mask, per_row, pytree, static
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
-from elsurvey.estimands.base import Estimator, Problem, Rows
+from elsurvey.estimands.base import Caution, Estimator, Problem, Rows
 from elsurvey.estimands.families import Score
 from elsurvey.estimands.glm import GlmEstimator
 from elsurvey.estimands.index_equations import IndexEquations
@@ -76,6 +76,17 @@ class WithResponse(Estimator):
     @property
     def resists_refitting(self) -> bool:  # type: ignore[override]
         return self.inner.resists_refitting
+
+    @property
+    def without_response(self) -> Estimator:
+        return self.inner
+
+    @property
+    def description(self) -> str:
+        return self.inner.description
+
+    def caution(self, rows: Rows, units: Ints) -> Caution | None:
+        return self.inner.caution(rows._replace(values=rows.values[:, : -self.added_columns]), units)
 
     @property
     def added_columns(self) -> int:

@@ -12,7 +12,7 @@ from elsurvey.engine.arrays import Floats, Ints, Mask, bucket, pad
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.views import one_lane
 from elsurvey.errors import ElsurveyError, checked_keywords, listing, unknown
-from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows, column_names, stacked
+from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows, column_names, stacked_columns
 from elsurvey.estimands.equation import parameter_names
 from elsurvey.estimands.linearised import Linearised, LinearisedEstimator
 from elsurvey.runtime.batching import Batch
@@ -185,7 +185,7 @@ class Statistic(Estimand, HoldsFunctions):
         return self.inputs
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
-        return _StatisticEstimator(self, max(int(used.sum()), 2)), stacked(table, self.inputs)
+        return _StatisticEstimator(self, max(int(used.sum()), 2)), stacked_columns(table, self.inputs)
 
 
 @checked_keywords

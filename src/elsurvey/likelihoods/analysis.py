@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,13 @@ from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, divide, pad, pick
 from elsurvey.engine.lanes import evidently, perhaps
 from elsurvey.engine.namespace import xp
+from elsurvey.engine.status import Status
 from elsurvey.estimands.base import Estimator, Problem, Rows
 from elsurvey.estimands.linear import LinearEstimator
 from elsurvey.estimands.nature import Limits, Nature
-from elsurvey.estimands.response import WithResponse
 from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.base import Index, Likelihood
 from elsurvey.likelihoods.binomial import column_likelihood
-from elsurvey.likelihoods.cautions import cautions
 from elsurvey.likelihoods.either import Either
 from elsurvey.likelihoods.influence import Influence, ShareOf
 from elsurvey.likelihoods.jackknife.columns import influence_of, scores_of
@@ -94,6 +93,13 @@ class Analysis(Parameters):
     def tests_zero(self) -> bool:  # type: ignore[override]
         return self.estimator.tests_zero
 
+    @property
+    def description(self) -> str:
+        return self.estimator.description
+
+    def used_rows(self) -> Iterator[Ints]:
+        yield self.table_rows
+
     @functools.cached_property
     def support(self) -> DomainSupport:
         sample, inside = self.sample, self.rows.inside[:, : self.sample.rows]
@@ -133,7 +139,11 @@ class Analysis(Parameters):
         # Replicates refit the estimate, and so do not rest on its derivative.
         if (doubt := self.problem(self.part_keys[0]).doubt) and self.sample.knows_units:
             notes += doubt()
-        return tuple(dict.fromkeys(notes + cautions(self.estimator, self.rows, self.support)))
+        if self.support.mode.guards_corners:
+            caution = self.estimator.caution(self.rows, self.support.held.sum(axis=-1))
+            if caution and (caution.samples & (self.support.status == Status.CONVERGED)).any():
+                notes.append(caution.note)
+        return tuple(dict.fromkeys(notes))
 
     @property
     def design_effect(self) -> PerParameter:
@@ -181,22 +191,21 @@ class Analysis(Parameters):
         return doubt & (x.min(axis=-1) < 0) & (x.max(axis=-1) > 0)
 
     def _together(self, index: Index) -> Likelihood:
-        margins, influence = self.margins(index), self.influence(index)
-        parts = [own for own, _ in margins]
+        marginals, influence = self.marginals(index), self.influence(index)
+        parts = [own for own, _ in marginals]
         if not perhaps(needed := functools.reduce(operator.or_, (part.uses_equations for part in parts))):
-            return likelihood_of_set(influence, margins)
+            return likelihood_of_set(influence, marginals)
         searched = self._searched(self.problem(index))
         if perhaps(~needed):
-            return Either(likelihood_of_set(influence, margins), searched, needed)
+            return Either(likelihood_of_set(influence, marginals), searched, needed)
         chances = [own for part in parts if (own := part.miss_chances) is not None]
         if not chances or not perhaps(far := xp.concatenate(chances, axis=1).max(axis=1) > _FAR_QUANTILE):
             return searched
-        roots = SignedRootLikelihood(influence, margins)
+        roots = SignedRootLikelihood(influence, marginals)
         return Either(searched, roots, far) if perhaps(~far) else roots
 
     def _linear(self, index: Index) -> LinearEstimator | None:
-        own = self._estimator(index)
-        own = own.inner if isinstance(own, WithResponse) else own
+        own = self._estimator(index).without_response
         return own if isinstance(own, LinearEstimator) else None
 
     def _jackknifed(self, index: Index) -> Influence:

@@ -49,6 +49,7 @@ class Likelihood:
     crossing_tolerance = 1e-13
     uses_equations: Mask = np.zeros(1, bool)  # where the deviance needs the equations, and not only their columns
     is_searched = False  # whether one point's deviance takes many trial points
+    is_pooled_quantile = False
     is_convex = False  # whether every region is known to be
     casts_own_intervals = True  # whether a region's shadows are the parameters' intervals at its threshold
 
@@ -234,7 +235,7 @@ def _within(ends: Outcome, limits: Floats) -> Floats:
 
 
 # A likelihood, and the position of one parameter in it.
-Margin = tuple[Likelihood, int]
+Marginal = tuple[Likelihood, int]
 
 
 class InfluenceLikelihood(Likelihood):

@@ -41,6 +41,10 @@ class Joined(ColumnParameters):
         self._owners = [(member, j) for member in members for j in member.everything]
 
     @property
+    def sources(self) -> Sequence[Parameters]:
+        return self.members
+
+    @property
     def imputations(self) -> tuple[Sample, ...]:
         return max((member.imputations for member in self.members), key=len)
 
@@ -95,4 +99,4 @@ class Joined(ColumnParameters):
         return np.concatenate([member.gather(attribute) for member in self.members], axis=1)
 
     def _build(self, index: Index) -> Likelihood:
-        return likelihood_of_set(self.influence(index), self.margins(index))
+        return likelihood_of_set(self.influence(index), self.marginals(index))

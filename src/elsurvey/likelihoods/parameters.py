@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from elsurvey.engine.arrays import Floats, Ints, Matrices, Numbers, PerParameter
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, warn
-from elsurvey.likelihoods.base import Index, Likelihood, Margin, Outcome
+from elsurvey.likelihoods.base import Index, Likelihood, Marginal, Outcome
 from elsurvey.likelihoods.influence import Influence, side_by_side
 from elsurvey.likelihoods.thresholds import Level, Reference
 from elsurvey.runtime.pickling import without_caches
@@ -72,6 +73,24 @@ class Parameters:
         return ()
 
     @property
+    def sources(self) -> Sequence["Parameters"]:
+        """Those that these are joined, pooled or derived from."""
+        return ()
+
+    @property
+    def description(self) -> str:
+        """What kind of thing they are, whatever their columns are called."""
+        return " and ".join(dict.fromkeys(own.description for own in self.sources))
+
+    def used_rows(self) -> Iterator[Ints]:
+        """The positions in the table of the rows of each single fit that they rest on."""
+        for own in self.sources:
+            yield from own.used_rows()
+
+    def rests_on_quantiles(self, index: Index) -> bool:
+        return any(own.miss_chances is not None for own, _ in self.marginals(index))
+
+    @property
     def everything(self) -> Index:
         return tuple(range(len(self.names)))
 
@@ -82,7 +101,7 @@ class Parameters:
             self._likelihoods[key] = self._build(key)
         return self._likelihoods[key], tuple(key.index(j) for j in index)
 
-    def margins(self, index: Index) -> list[Margin]:
+    def marginals(self, index: Index) -> list[Marginal]:
         """Each parameter's own likelihood."""
         return [(own, position) for own, (position,) in (self.likelihood((j,)) for j in index)]
 
@@ -187,3 +206,20 @@ class Parameters:
                 "each, joint regions are too small and joint tests reject too often. Take fewer at a time."
             )
         return count
+
+
+class OfBase(Parameters):
+    """Functions of other parameters."""
+
+    base: Parameters
+
+    @property
+    def sources(self) -> Sequence[Parameters]:
+        return (self.base,)
+
+    @property
+    def description(self) -> str:
+        return f"function of {self.base.description}"
+
+    def rests_on_quantiles(self, index: Index) -> bool:
+        return self.base.rests_on_quantiles(self.base.everything)

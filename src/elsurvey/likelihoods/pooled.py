@@ -179,18 +179,15 @@ def pooled(members: Sequence[Influence], within: Matrices | None = None) -> Pool
     )
 
 
-def _rests_on_quantiles(parameters: Parameters, index: Index) -> bool:
-    """A function of a fit is taken to rest on all its parameters."""
-    if (base := getattr(parameters, "base", None)) is not None:
-        return _rests_on_quantiles(base, base.everything)
-    return any(own.miss_chances is not None for own, _ in parameters.margins(index))
-
-
 class Pooled(ColumnParameters):
     def __init__(self, members: Sequence[Parameters]) -> None:
         super().__init__()
         self.members, self.names, self.tests_zero = members, members[0].names, members[0].tests_zero
         self.sample = _under_default_rules(members[0].sample.whole)
+
+    @property
+    def sources(self) -> Sequence[Parameters]:
+        return self.members
 
     @property
     def imputations(self) -> tuple[Sample, ...]:
@@ -219,11 +216,11 @@ class Pooled(ColumnParameters):
 
     def _build(self, index: Index) -> Likelihood:
         influence = self.influence(index)
-        if len(index) == 1 and any(_rests_on_quantiles(own, index) for own in self.members):
+        if len(index) == 1 and any(own.rests_on_quantiles(index) for own in self.members):
             assert isinstance(influence, PooledInfluence)
-            each = [own.margins(index)[0] for own in self.members]
+            each = [own.marginals(index)[0] for own in self.members]
             return PooledQuantileLikelihood(influence, each, float(influence.between[0, 0, 0]))
-        return likelihood_of_set(influence, self.margins(index) if len(index) > 1 else None)
+        return likelihood_of_set(influence, self.marginals(index) if len(index) > 1 else None)
 
 
 def pooling_figures(parameters: Parameters) -> Figures:

@@ -12,7 +12,7 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerSample
 from elsurvey.engine.crossings import find_crossings
 from elsurvey.engine.status import Status
-from elsurvey.likelihoods.base import InfluenceLikelihood, Margin, Outcome, outcome_of
+from elsurvey.likelihoods.base import InfluenceLikelihood, Marginal, Outcome, outcome_of
 from elsurvey.likelihoods.influence import Index, Influence, joint_effective_df
 
 # A value that no interval holds at this root of the threshold is outside them all.
@@ -25,9 +25,9 @@ _USUAL_THRESHOLD = 4.0
 class PooledQuantileLikelihood(InfluenceLikelihood):
     """Of a single sample. `between` is (1 + 1/M) B."""
 
-    is_searched = True
+    is_searched = is_pooled_quantile = True
 
-    def __init__(self, influence: Influence, members: Sequence[Margin], between: float) -> None:
+    def __init__(self, influence: Influence, members: Sequence[Marginal], between: float) -> None:
         super().__init__(influence)
         self._members, self._between = members, between
         self.status, self.df, self.limits = influence.status, influence.df, influence.limits

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from elsurvey.engine.arrays import Matrices
 from elsurvey.engine.lanes import perhaps
-from elsurvey.likelihoods.base import Likelihood, Margin
+from elsurvey.likelihoods.base import Likelihood, Marginal
 from elsurvey.likelihoods.binomial import column_likelihood
 from elsurvey.likelihoods.either import Either
 from elsurvey.likelihoods.influence import Influence
@@ -15,17 +15,17 @@ from elsurvey.likelihoods.signed_roots import SignedRootLikelihood
 
 
 def likelihood_of_set(
-    influence: Influence, margins: Sequence[Margin] | None = None, correlations: Matrices | None = None
+    influence: Influence, marginals: Sequence[Marginal] | None = None, correlations: Matrices | None = None
 ) -> Likelihood:
-    """`margins` are the parameters' own likelihoods, by default those of their columns."""
+    """`marginals` are the parameters' own likelihoods, by default those of their columns."""
     size = influence.estimate.shape[1]
     if size == 1 or not influence.support.mode.guards_corners:
         return column_likelihood(influence)
-    margins = margins or [(column_likelihood(influence.select((j,))), 0) for j in range(size)]
+    marginals = marginals or [(column_likelihood(influence.select((j,))), 0) for j in range(size)]
     if are_shares(influence):
-        return SharesLikelihood(influence, [own for own, _ in margins])
-    discrete = functools.reduce(operator.or_, (own.is_discrete for own, _ in margins))
+        return SharesLikelihood(influence, [own for own, _ in marginals])
+    discrete = functools.reduce(operator.or_, (own.is_discrete for own, _ in marginals))
     if not perhaps(discrete):
         return column_likelihood(influence)
-    roots = SignedRootLikelihood(influence, margins, correlations)
+    roots = SignedRootLikelihood(influence, marginals, correlations)
     return Either(column_likelihood(influence), roots, discrete) if perhaps(~discrete) else roots

@@ -11,7 +11,7 @@ from elsurvey.engine.conditioning import Standardisation, correlation, standardi
 from elsurvey.engine.lanes import perhaps
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.status import Status
-from elsurvey.likelihoods.base import InfluenceLikelihood, Margin, Outcome, outcome_of
+from elsurvey.likelihoods.base import InfluenceLikelihood, Marginal, Outcome, outcome_of
 from elsurvey.likelihoods.binomial import TRUSTED_EVENTS, column_likelihood
 from elsurvey.likelihoods.influence import Index, Influence, joint_effective_df
 
@@ -22,25 +22,27 @@ def column_correlation(influence: Influence) -> Matrices:
     return correlation(matrix)[0] * (1 - identity) + identity
 
 
-def implied_covariance(margins: Sequence[Margin], correlations: Matrices) -> Matrices:
-    """With the spreads of the margins' own likelihoods, so that a proportion of 0 or 1 has one too."""
-    spread = np.sqrt(np.nan_to_num(np.concatenate([own.shape((j,))[:, 0] for own, j in margins], axis=1)))
+def implied_covariance(marginals: Sequence[Marginal], correlations: Matrices) -> Matrices:
+    """With the spreads of the marginals' own likelihoods, so that a proportion of 0 or 1 has one too."""
+    spread = np.sqrt(np.nan_to_num(np.concatenate([own.shape((j,))[:, 0] for own, j in marginals], axis=1)))
     return correlations * spread[:, :, None] * spread[:, None, :]
 
 
 class SignedRootLikelihood(InfluenceLikelihood):
     """The region's shadow on each axis is that parameter's own interval at the same threshold."""
 
-    def __init__(self, influence: Influence, margins: Sequence[Margin], correlations: Matrices | None = None) -> None:
+    def __init__(
+        self, influence: Influence, marginals: Sequence[Marginal], correlations: Matrices | None = None
+    ) -> None:
         super().__init__(influence)
-        self._margins, self.df, self.limits = margins, influence.df, influence.natural
+        self._marginals, self.df, self.limits = marginals, influence.df, influence.natural
         self._correlations = column_correlation(influence) if correlations is None else correlations
-        self.status = xp.stack([own.status[:, j] for own, j in margins], axis=1)
-        self.is_searched = any(own.is_searched for own, _ in margins)
+        self.status = xp.stack([own.status[:, j] for own, j in marginals], axis=1)
+        self.is_searched = any(own.is_searched for own, _ in marginals)
 
     @functools.cached_property
     def _standardised(self) -> Standardisation:
-        random, size = self.status != Status.EXACT, len(self._margins)
+        random, size = self.status != Status.EXACT, len(self._marginals)
         matrix = self._correlations * random[:, :, None] * random[:, None, :]
         found = standardisation(matrix)
         if not perhaps(singular := found.kept.sum(axis=-1) < random.sum(axis=-1)):
@@ -61,7 +63,7 @@ class SignedRootLikelihood(InfluenceLikelihood):
 
     def shape(self, index: Index) -> Matrices:
         mix = self._standardised.mix
-        return implied_covariance(self._margins, np.linalg.pinv(mix.mT @ mix, hermitian=True))
+        return implied_covariance(self._marginals, np.linalg.pinv(mix.mT @ mix, hermitian=True))
 
     def _combined(self, mix: Matrices, deviances: Floats, is_above: Mask) -> Floats:
         usable = (deviances > 0) & xp.isfinite(deviances)
@@ -70,8 +72,8 @@ class SignedRootLikelihood(InfluenceLikelihood):
         found = xp.maximum((xp.vecdot(mix, roots[:, None, :]) ** 2).sum(axis=-1), deviances.max(axis=-1))
         return xp.where(xp.isnan(deviances).any(axis=-1), np.nan, found)
 
-    def _own_deviances(self, samples: Ints, margin: Margin, values: Floats) -> Floats:
-        likelihood, j = margin
+    def _own_deviances(self, samples: Ints, marginal: Marginal, values: Floats) -> Floats:
+        likelihood, j = marginal
         if len(self.status) > 1 or is_traced(values, self.status):
             return likelihood.profile(samples, (j,), values[:, None]).value
         distinct, place = np.unique(values, return_inverse=True)  # a grid has few
@@ -79,7 +81,7 @@ class SignedRootLikelihood(InfluenceLikelihood):
 
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
         deviances = xp.stack(
-            [self._own_deviances(samples, own, values[:, j]) for j, own in enumerate(self._margins)], 1
+            [self._own_deviances(samples, own, values[:, j]) for j, own in enumerate(self._marginals)], 1
         )
         mix = select(self._standardised.mix, samples)
         return outcome_of(self._combined(mix, deviances, values > self.estimate[samples]))
@@ -87,10 +89,10 @@ class SignedRootLikelihood(InfluenceLikelihood):
     def traceable(self) -> Callable[[Floats], Floats] | None:
         alone = (
             own if own.estimate.shape[1] == 1 else column_likelihood(own.influence.select((j,)))
-            for own, j in self._margins
+            for own, j in self._marginals
         )
         functions = [function for own in alone if (function := own.traceable()) is not None]
-        if len(functions) < len(self._margins):
+        if len(functions) < len(self._marginals):
             return None
 
         def deviance(theta: Floats) -> Floats:

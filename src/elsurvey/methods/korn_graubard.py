@@ -8,14 +8,13 @@ from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError
 from elsurvey.estimands.linear import LinearEstimator
 from elsurvey.estimands.poverty import PovertyEstimator
-from elsurvey.estimands.response import WithResponse
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.methods.base import Intervals, Request
 
 
 def _is_proportion(analysis: Analysis) -> bool:
-    estimator = analysis.estimator.inner if isinstance(analysis.estimator, WithResponse) else analysis.estimator
+    estimator = analysis.estimator.without_response
     if isinstance(estimator, LinearEstimator) and estimator.is_mean and estimator.kind == "mean":
         return estimator.categories or bool(np.isin(analysis.rows.values[:, list(estimator.sources)], (0, 1)).all())
     return isinstance(estimator, PovertyEstimator)

@@ -35,7 +35,7 @@ _CPU_OPTIONS = {
 }
 # These halve the time to compile. A long kernel then runs about as fast, but a short one would lose a tenth.
 _LONG_KERNEL_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
-if jaxlib.version.__version_info__ < (0, 11):  # the older emitters are gone by 0.12
+if jaxlib.version.__version_info__ < (0, 11):  # later releases may lack the older emitters
     _LONG_KERNEL_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 

@@ -23,7 +23,7 @@ def _groups(samples: Ints, numbers_per_sample: int) -> Iterator[tuple[Ints, Mask
         samples = samples[size:]
 
 
-def on_host(solve: Callable[[Ints, Mask], T], samples: Ints, numbers_per_sample: int, into: T | None = None) -> T:
+def solve_on_host(solve: Callable[[Ints, Mask], T], samples: Ints, numbers_per_sample: int, into: T | None = None) -> T:
     """`solve(group, real)` for these samples, as arrays in their order, or written to their places in `into`."""
     groups = list(_groups(samples, numbers_per_sample))
     parts = list(in_order(lambda group: solve(*group), groups, threaded=len(groups) > 1))

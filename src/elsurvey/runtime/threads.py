@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -60,9 +60,3 @@ def in_order(function: Callable[[T], U], items: Iterable[T], *, threaded: bool =
     finally:
         for future in pending:
             future.cancel()
-
-
-def evenly(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
-    """`in_order` for items of equal cost. Any left after the last full round run here, each on all cores."""
-    pooled = len(items) - len(items) % cores()
-    return [*in_order(function, items[:pooled]), *map(function, items[pooled:])]

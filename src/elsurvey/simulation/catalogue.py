@@ -25,7 +25,7 @@ class Kind(NamedTuple):
             return jnp.asarray(values).astype(self.dtype)
         return Category(name, list(self.levels), list(self.declared), values)
 
-    def on_host(self, values: Floats) -> Any:
+    def decoded(self, values: Floats) -> Any:
         if self.levels is not None:
             codes = np.where(np.isin(values, range(len(self.levels))), values, -1)
             return pd.Categorical.from_codes(codes.astype(int), self.levels)
@@ -80,7 +80,7 @@ class Catalogue:
     def change(self, kinds: Mapping[str, Kind], examples: Floats) -> tuple[int, ...]:
         """Note the columns that a function returns, with some of their values, and give their positions."""
         added = {
-            name: kind.on_host(np.resize(own, self.table.rows))
+            name: kind.decoded(np.resize(own, self.table.rows))
             for (name, kind), own in zip(kinds.items(), examples)
             if name not in self.table.names
         }
@@ -98,5 +98,5 @@ class Catalogue:
         frame = self.population.take(index)
         for name, kind in self.changed.items():
             if (values := columns[self._positions[name]]) is not None:
-                frame[name] = kind.on_host(values)
+                frame[name] = kind.decoded(values)
         return frame

@@ -7,7 +7,7 @@ import pandas as pd
 
 from elsurvey.api.display import Displayed
 from elsurvey.errors import ElsurveyError, Immutable, check_choice, checked_keywords, listing
-from elsurvey.simulation.results import FIGURES, Power, Simulation, shown
+from elsurvey.simulation.results import FIGURES, Power, Simulation, for_display
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +57,7 @@ class Comparison(Displayed, Immutable):
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         title = f"{len(self._studies):,} scenarios, by {', '.join(self._factors)}"
-        return title, shown(self.summary(), [*self._factors, "method", "parameter"]), []
+        return title, for_display(self.summary(), [*self._factors, "method", "parameter"]), []
 
 
 @checked_keywords

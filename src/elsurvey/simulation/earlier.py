@@ -37,7 +37,7 @@ def give_notice(store: Checkpoint) -> None:
     )
 
 
-def check_order(store: Checkpoint, study: Study, table: Table, records: Records, done: Mask) -> None:
+def check_estimates(store: Checkpoint, study: Study, table: Table, records: Records, done: Mask) -> None:
     """Refuse if the stored estimates belong to other parameters, which only computing a few again can show."""
     if (
         len(study.layout.names) == 1

@@ -11,7 +11,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Ints, Mask, select
 from elsurvey.errors import ElsurveyError
-from elsurvey.runtime.host_route import on_host
+from elsurvey.runtime.host_route import solve_on_host
 from elsurvey.sampling.plan import Picks
 from elsurvey.simulation.draws import Draws
 from elsurvey.simulation.kernel import resampling_keys
@@ -51,7 +51,7 @@ class HostRun:
     def run(self, rows: Ints) -> "HostRun":
         """Writes these rows of the records."""
         if not self.study.goes_singly(self.work):
-            rows = rows[on_host(self._batch, rows, self.study.numbers_per_sample)]
+            rows = rows[solve_on_host(self._batch, rows, self.study.numbers_per_sample)]
         for row, recipe, picks in self._singles(rows) if len(rows) else ():
             self._solve(recipe, picks, np.array([row]), np.ones(1, bool))
         return self
@@ -92,7 +92,7 @@ class HostRun:
 
         study, numbers, is_single = self.study, self.numbers[rows], len(rows) == 1
         seeds, names = Seeds(study.key, numbers.astype(np.uint32)), study.names(self.work.methods)
-        if (replicates := _unless_refused(is_single, recipe.replicates, picks, wanted, seeds)) is None:
+        if (replicates := _unless_refused(is_single, recipe.replications, picks, wanted, seeds)) is None:
             return np.zeros(1, bool)
         resamples = study.draws.on_device and any("bootstrap" in name for name in names)
         keys = resampling_keys(*seeds) if resamples else None

@@ -99,7 +99,7 @@ def replicate(kernel: Kernel, number: jax.Array, picks: Picks | None) -> Outputs
         picks, keys = drawn((kernel.recipe.plan, kernel.key), number), resampling_keys(kernel.key, number[None])
     picks = {name: stored(own[None]) for name, own in picks.items()} | with_constants(kernel.shared)
     request = Request(kernel.level.value, resamples=kernel.resamples, keys=keys, series=kernel.level.series)
-    replicates = kernel.recipe.replicates(picks, np.ones(1, bool), Seeds(kernel.key, number[None]))
+    replicates = kernel.recipe.replications(picks, np.ones(1, bool), Seeds(kernel.key, number[None]))
     groups = [group.findings(replicates, kernel.methods, request, kernel.left_out) for group in kernel.groups]
     own = [jax.tree.map(lambda leaf: leaf[0], own_result(function, replicates)) for function in kernel.own]
     return jax.tree.map(jnp.asarray, Outputs(groups, own))

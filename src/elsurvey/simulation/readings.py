@@ -100,9 +100,6 @@ class ReadOnHost:
         return found.arranged(lambda own: own[..., None, :])
 
 
-Reading = Fixed | Followed | ReadOnHost
-
-
 def _estimand_values(catalogue: Catalogue, estimand: Estimand, estimator: Estimator) -> OfRow:
     if (terms := estimator.terms) is not None:
         return formula_values(catalogue, estimand.formula, terms, getattr(estimand, "offset", ()))  # type: ignore[attr-defined]

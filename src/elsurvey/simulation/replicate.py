@@ -47,7 +47,7 @@ class Recipe:
             picks, small_sample=self.small_sample, fpc=self.fpc, lonely=self.lonely, stages=self.stages
         )
 
-    def replicates(self, picks: Picks, wanted: Mask, seeds: Seeds) -> Replications:
+    def replications(self, picks: Picks, wanted: Mask, seeds: Seeds) -> Replications:
         population = self.source.population(seeds)
         drawn, sound = self.source.sample(population, picks, seeds), wanted & picks.get("complete", True)
         sample = dataclasses.replace(self.declared(picks), is_padded=not is_traced(drawn.rows))

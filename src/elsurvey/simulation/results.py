@@ -35,7 +35,7 @@ def _flat(**found: figures.Figure) -> dict[str, float]:
     return {name + end: own for name, figure in found.items() for end, own in zip(("", "_se"), figure)}
 
 
-def shown(summary: pd.DataFrame, index: list[str]) -> pd.DataFrame:
+def for_display(summary: pd.DataFrame, index: list[str]) -> pd.DataFrame:
     """The main figures, rounded."""
     frame = summary.set_index(index)[[*_SHARES, *_SIZES, "failures"]]
     frame[_SHARES] = frame[_SHARES].round(4)
@@ -169,4 +169,4 @@ class Simulation(Displayed, Immutable):
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         title = f"{len(self._records.joint):,} replicates, nominal {100 * self._level:g}%, {self._statistic} statistic"
-        return title, shown(self.summary(), ["method", "parameter"]), []
+        return title, for_display(self.summary(), ["method", "parameter"]), []

@@ -23,7 +23,7 @@ from elsurvey.simulation.own_methods import Answer, OnHost, read_methods
 from elsurvey.simulation.parameters import Subject, read_subjects, read_targets
 from elsurvey.simulation.readings import Followed
 from elsurvey.simulation.replicate import Recipe
-from elsurvey.simulation.source import PILOT, Source, read_alteration, read_population, varies
+from elsurvey.simulation.source import PILOT, Source, depends_on_key, read_alteration, read_population
 from elsurvey.simulation.study import Study
 from elsurvey.simulation.targets import Target
 from elsurvey.tables.table import Table, is_name
@@ -70,7 +70,7 @@ def _matched(options: Options, catalogue: Catalogue) -> tuple[Plan, bool]:
     if not catalogue.generated:
         return options.sampler._plan(catalogue.table), False
     plan = options.sampler._plan(table := _Watched(catalogue.table))
-    return plan, any(varies(options.population, name) for name in table.read & set(catalogue.generated))
+    return plan, any(depends_on_key(options.population, name) for name in table.read & set(catalogue.generated))
 
 
 def _pilot(plan: Plan) -> Picks:

@@ -154,7 +154,7 @@ def _opened(
         return _opened(later, study, described, records, table)
     done = store.restore(records)
     if store.version == 1:
-        earlier.check_order(store, study, table, records, done)
+        earlier.check_estimates(store, study, table, records, done)
     if store.version < VERSION and not done.all() and earlier.is_outdated(store, study):
         return _opened(earlier.successor(store), study, described, records, table)
     return store, done

@@ -126,13 +126,13 @@ def read_population(population: Any) -> tuple[Catalogue, Writer | None]:
     columns = _Columns(f"The population's function {name_of(population)}")
     function = OwnFunction(population, columns.what, columns, (POPULATION, ""), None, 0)
     example = function.for_rows(0)(PILOT._replace(numbers=PILOT.numbers[:1])).reshape(len(columns.kinds), -1)
-    generated = {name: kind.on_host(own) for (name, kind), own in zip(columns.kinds.items(), example)}
+    generated = {name: kind.decoded(own) for (name, kind), own in zip(columns.kinds.items(), example)}
     catalogue = Catalogue(Table(generated | columns.constant))
     catalogue.generated = tuple(generated)
     return catalogue, Writer(function, catalogue.change(columns.kinds, example))
 
 
-def varies(population: Callable[[Any], Any], name: str) -> bool:
+def depends_on_key(population: Callable[[Any], Any], name: str) -> bool:
     """Whether a generated column depends on the key."""
     try:
         with jax.enable_x64():

@@ -141,7 +141,7 @@ class Study(Unplaced):
         """The kernel's work on a few samples, which are the same for every seed, so that it compiles only once."""
         numbers, recipe = np.arange(PILOT_SAMPLES, dtype=np.uint32), self.recipe
         picks = Draws(recipe.plan, self.draws.seed if recipe.plan.needs_key else 0)(numbers)
-        replicates = recipe.replicates(picks, np.ones(PILOT_SAMPLES, bool), Seeds(self.key, numbers))
+        replicates = recipe.replications(picks, np.ones(PILOT_SAMPLES, bool), Seeds(self.key, numbers))
         names = {"el-bootstrap": "el", "bootstrap": "wald"}
         methods = tuple(names.get(name, name) for name in self.names(self.compiled.methods))
         for target in (self.targets[number] for number in self.compiled.targets):

@@ -61,7 +61,7 @@ def value_of(analysis: Analysis) -> PerParameter:
 
 @pytree
 class Target:
-    reading: Any  # a `Reading` of the sample
+    reading: Any  # of the sample: `Fixed`, `Followed` or `ReadOnHost`
     census: Any  # one of the population, if each replicate has its own truth
     truth: Floats  # NaN where it is each replicate's own
     null: Floats | None  # a row of values for each parameter that is tested
@@ -91,7 +91,7 @@ class Target:
         if variables.response is not None and not is_traced(variables.response):
             absent = (variables.response[0] != 1) & variables.modelled & (replicates.sample.weight != 0)
             if (complete := ~absent.any(axis=1) & sound).any():  # as in a single fit, there is then no model
-                inner = variables.estimator.inner  # type: ignore[attr-defined]
+                inner = variables.estimator.without_response
                 plain = dataclasses.replace(variables, estimator=inner, response=None, modelled=None)
                 found = choose(complete, results(plain, complete), found)
         return Findings(found, own)

@@ -18,8 +18,7 @@ from elsurvey.likelihoods.jackknife.function import FunctionLikelihood, Path
 from elsurvey.likelihoods.jackknife.likelihood import UNITS_FOR_A_SHAPE
 from elsurvey.likelihoods.jackknife.recovered import RecoveredLikelihood
 from elsurvey.likelihoods.joined import ColumnParameters
-from elsurvey.likelihoods.parameters import Parameters
-from elsurvey.likelihoods.pooled_quantile import PooledQuantileLikelihood
+from elsurvey.likelihoods.parameters import OfBase, Parameters
 from elsurvey.likelihoods.sets import likelihood_of_set
 from elsurvey.likelihoods.shares import are_shares
 from elsurvey.likelihoods.signed_roots import column_correlation, implied_covariance
@@ -30,7 +29,7 @@ _PLACEHOLDER = 0.37
 _INSIDE = 1e-6
 
 
-class Transformed(ColumnParameters):
+class Transformed(OfBase, ColumnParameters):
     """`limits` is the outputs' range. A mixture is an average of groups, in which a constant group is no surprise."""
 
     def __init__(
@@ -168,21 +167,21 @@ class Transformed(ColumnParameters):
             return self.transform.values(theta, (output,))[:, 0]
 
         gradient = self._reach[output, list(used)]
-        return RecoveredLikelihood(own, source, self.base.margins(used), gradient, path and function)
+        return RecoveredLikelihood(own, source, self.base.marginals(used), gradient, path and function)
 
     def _build(self, index: Index) -> Likelihood:
         value, gradient = self._value[list(index)], self._gradient[list(index)]
         used = tuple(np.flatnonzero(self._reach[list(index)].any(axis=0)).tolist()) or self.base.everything
         source, gradient = self.base.influence(used), gradient[:, list(used)]
-        sources = self.base.margins(used)
+        sources = self.base.marginals(used)
         is_discrete = gradient.any() and any(each.is_discrete[0] for each, _ in sources)
-        has_quantile = any(isinstance(each, PooledQuantileLikelihood) for each, _ in sources)
+        has_quantile = any(each.is_pooled_quantile for each, _ in sources)
         if source.imputations and isinstance(self.transform, LinearMap) and not has_quantile:
             # A contrast is pooled after it is formed, unless that would take a proportion of 0 or 1 as known.
             is_discrete = is_discrete and (source.linear_status == Status.DEGENERATE).any()
         if is_discrete and len(index) > 1:
             covariance = gradient @ implied_covariance(sources, column_correlation(source)) @ gradient.T
-            return likelihood_of_set(self.influence(index), self.margins(index), correlation(covariance)[0])
+            return likelihood_of_set(self.influence(index), self.marginals(index), correlation(covariance)[0])
         own = source.transformed(value[None], gradient[None], np.clip(unlimited(value[None]), *self._limits))
         directions, limits = np.zeros((len(self._theta), len(index))), unlimited(self._theta).copy()
         if len(index) == len(used) == 1 and gradient.any():

@@ -14,7 +14,7 @@ from elsurvey.engine.arrays import Floats, Ints, Matrices, PerSample, divide
 from elsurvey.engine.conditioning import square_root
 from elsurvey.engine.crossings import find_crossings
 from elsurvey.engine.status import Status
-from elsurvey.likelihoods.base import InfluenceLikelihood, Margin, Outcome, outcome_of
+from elsurvey.likelihoods.base import InfluenceLikelihood, Marginal, Outcome, outcome_of
 from elsurvey.likelihoods.influence import Index, Influence
 from elsurvey.likelihoods.jackknife.likelihood import ColumnLikelihood
 from elsurvey.likelihoods.signed_roots import column_correlation, implied_covariance
@@ -38,15 +38,15 @@ class RecoveredLikelihood(InfluenceLikelihood):
         self,
         influence: Influence,
         source: Influence,
-        margins: Sequence[Margin],
+        marginals: Sequence[Marginal],
         gradient: Floats,
         function: Callable[[Floats], Floats] | None,
     ) -> None:
         super().__init__(influence)
-        self._margins, self._gradient, self._function, self._source = margins, gradient, function, source
+        self._marginals, self._gradient, self._function, self._source = marginals, gradient, function, source
         self._correlations = column_correlation(source)
         self.df, self.limits, self._df = influence.df, influence.natural, ColumnLikelihood(influence).marginal_df[0]
-        covariance = implied_covariance(margins, self._correlations)[0]
+        covariance = implied_covariance(marginals, self._correlations)[0]
         self._variance, self.status = gradient @ covariance @ gradient, influence.status
         # Proportions of 0 or 1 have no variance, but they have intervals. Shares that sum to 1 have neither.
         if self.status[0, 0] == Status.DEGENERATE and self._variance > 1e-11 * gradient**2 @ covariance.diagonal():
@@ -67,8 +67,8 @@ class RecoveredLikelihood(InfluenceLikelihood):
         tail = np.maximum(special.stdtr(self._df, -root), _SMALLEST_TAIL)
         # Past the smallest tail, all the roots grow in proportion.
         beyond = np.where(tail > _SMALLEST_TAIL, 1, root / -special.stdtrit(self._df, _SMALLEST_TAIL))
-        distances = np.zeros((len(root), len(self._margins)))
-        for place, (own, j) in enumerate(self._margins):
+        distances = np.zeros((len(root), len(self._marginals)))
+        for place, (own, j) in enumerate(self._marginals):
             if own.status[0, j] == Status.CONVERGED:
                 own_root = np.minimum(beyond * np.abs(special.stdtrit(own.marginal_df[0, j], tail)), _GREATEST_ROOT)
                 ends = own.ends_at(j, signs * np.sign(self._gradient[place]), own_root**2)

@@ -21,7 +21,7 @@ from elsurvey.errors import ElsurveyError, listing
 from elsurvey.estimands.equation import parameter_names
 from elsurvey.likelihoods.base import Index, Likelihood, Outcome, outcome_of
 from elsurvey.likelihoods.influence import Influence
-from elsurvey.likelihoods.parameters import Parameters
+from elsurvey.likelihoods.parameters import OfBase, Parameters
 from elsurvey.likelihoods.profile.base import split_space
 from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
 from elsurvey.likelihoods.profile.smooth import SmoothLikelihood
@@ -41,14 +41,14 @@ class _Selected:
         return self.function(arguments[: self.size])[chosen]
 
 
-class Derived(Parameters):
+class Derived(OfBase):
     separable = True
 
     def __init__(self, base: Parameters, f: Callable, names: Sequence[str] | None) -> None:
         super().__init__()
         if not callable(f):
             raise ElsurveyError(f"derive takes a function of the parameter vector, not {f!r}.")
-        self.base: Parameters = base.base if isinstance(base, Derived) else base
+        self.base = base.base if isinstance(base, Derived) else base
         self.sample = base.sample
 
         def composed(theta: Floats) -> Any:

@@ -53,14 +53,18 @@ def test_a_sum_of_shares_is_a_share(counts):
     "model", [els.cox("~ x", time="t", event="e"), *(els.glm(f"{y} ~ x", family="binomial") for y in "ef")]
 )
 def test_few_events_get_a_warning(model):
-    def fit(events):
+    def fit(events, **options):
         e = np.arange(200) < events
         x = np.random.default_rng(1).normal(size=200)
-        return els.Design({"x": x, "t": np.arange(1.0, 201), "e": e, "f": ~e}).fit(model)
+        return els.Design({"x": x, "t": np.arange(1.0, 201), "e": e, "f": ~e, "r": np.arange(200) % 9 < 8}).fit(
+            model, **options
+        )
 
     with pytest.warns(els.ElsurveyWarning, match="fewer than 4 events"):
         fit(3)
     fit(4)
+    with pytest.warns(els.ElsurveyWarning, match="fewer than 4 events"):
+        fit(3, response="r ~ x")
 
 
 @pytest.mark.parametrize(("spread", "shift"), [(3, 0), (4, 0), (6, 0), (4, 1)])
@@ -83,3 +87,9 @@ def test_a_slope_is_not_lost_in_a_terms_rounding():
     fit = design.fit(els.glm("y ~ I(count ** 1.3) + np.log(count + 1)"))
     expected = np.mean(fit.estimate[1] * 1.3 * count**0.3 + fit.estimate[2] / (count + 1))
     assert fit.marginal_effects("count").estimate[0] == pytest.approx(expected, rel=0.01)
+
+
+def test_a_pooled_multiple_of_a_proportion_stays_in_range():
+    fits = [els.Design({"b": np.arange(100) < count}).fit(els.mean("b")) for count in (1, 4, 2)]
+    lower, upper = els.pool([fit.contrast({"b": 100}) for fit in fits]).confint()[0]
+    assert 0 <= lower < 7 / 3 < upper <= 100

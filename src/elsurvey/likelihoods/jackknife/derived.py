@@ -189,6 +189,8 @@ class Transformed(OfBase, ColumnParameters):
             inner, positions = self.base.likelihood(used)
             directions[used[0]], spread = 1, inner.se[0, list(positions)]
             path = Path(self.transform, index, self._theta, directions, np.where(spread > 0, spread, 1e-3), limits)
+            if isinstance(self.transform, LinearMap):  # for pooling, which sees the columns alone
+                own = self._with_linear_limits(own, dataclasses.replace(source, limits=source.natural), gradient)
             return FunctionLikelihood(own, inner, positions, path)
         if self._is_proportion(source, gradient):
             return column_likelihood(self._as_proportion(own, source, gradient))

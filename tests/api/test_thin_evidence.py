@@ -93,3 +93,50 @@ def test_a_pooled_multiple_of_a_proportion_stays_in_range():
     fits = [els.Design({"b": np.arange(100) < count}).fit(els.mean("b")) for count in (1, 4, 2)]
     lower, upper = els.pool([fit.contrast({"b": 100}) for fit in fits]).confint()[0]
     assert 0 <= lower < 7 / 3 < upper <= 100
+
+
+def heaped(seed, rows=400):
+    """The medians of the two domains are 11 and 10, and each is nearly the other."""
+    generator, domain = np.random.default_rng(seed), np.arange(rows) % 2
+    x, noise = generator.normal(size=(2, rows))
+    y, responded = np.round(10.55 - 0.1 * domain + 1.5 * noise), generator.logistic(size=rows) < 1.5 + 0.3 * x
+    return els.Design({"y": y, "domain": domain, "x": x, "r": responded, "p": y + x > 10.5})
+
+
+@pytest.mark.slow
+def test_a_quantile_keeps_its_rules_under_a_response_model():
+    fits = heaped(0).fit(els.quantile("y"), by="domain", response="r ~ x")
+    first, second = (np.abs(fits[label].confint()[0] - fits[label].estimate) for label in (0, 1))
+    difference = fits.contrast({0: 1, 1: -1})
+    expected = np.hypot(first, second[::-1])  # the domains share no row
+    np.testing.assert_allclose(np.abs(difference.confint()[0] - difference.estimate), expected, atol=0.01)
+    with pytest.warns(els.ElsurveyWarning, match="too few to bound"):
+        assert heaped(0, 60).fit(els.quantile("x", 0.99), response="r ~ x").confint()[0, 1] == np.inf
+
+
+def test_intervals_nest_while_a_tie_holds_one_end_still():
+    design = heaped(1)
+    both = els.join({"median": design.fit(els.quantile("y")), "p": design.fit(els.mean("p"))})
+    fit = both.contrast({"median": 1, "p": -1})
+    levels = [0.5, 0.8, 0.9, 0.95, 0.99]
+    ends = np.array([fit.confint(level)[0] for level in levels])
+    assert (np.diff(ends[:, 0]) <= 0).all() and (np.diff(ends[:, 1]) >= 0).all()
+    for level, own in zip(levels, ends):
+        for end, inwards in zip(own, (1e-6, -1e-6)):
+            assert fit.test(end - inwards).pvalue - 1e-4 <= 1 - level <= fit.test(end + inwards).pvalue + 1e-4
+
+
+def test_the_bootstraps_say_why_two_rows_give_no_ends():
+    design = els.Design({"y": np.arange(1.0, 31), "h": np.arange(30) // 10}, strata="h")
+    fit = design.fit(els.mean("y"), where=np.arange(30) < 2)
+    with pytest.warns(els.ElsurveyWarning, match="too few to bound"):
+        assert fit.confint(method="el-bootstrap")[0, 1] == np.inf
+    with pytest.warns(els.ElsurveyWarning, match="Too many resamples"):
+        assert np.isnan(fit.confint(method="bootstrap")).all()
+
+
+def test_a_study_of_non_response_needs_a_true_value():
+    x, noise = np.random.default_rng(0).normal(size=(2, 500))
+    study = {"x": x, "y": np.where(np.arange(500) % 5, x + noise, np.nan)}, els.sampling.Simple(40), els.mean("y")
+    with pytest.raises(els.ElsurveyError, match="true value is unknown"):
+        els.simulate(*study, response="~ x")

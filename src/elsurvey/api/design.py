@@ -63,9 +63,9 @@ class Design(Displayed, Immutable):
     clusters stratifies the second stage, as in R.
 
     `lonely` says what becomes of a stratum with one non-certainty unit: "error", "certainty" (no variance), "adjust"
-    (it is centred on the whole sample's mean), "average" (it has the other strata's mean variance), R's "remove" (the
-    same as "certainty") or "collapse" (lonely strata merge; a single one joins the stratum of
-    the nearest mean unit weight).
+    (it is centred on the mean of the strata that the domain reaches), "average" (it has the other strata's mean
+    variance), R's "remove" (the same as "certainty") or "collapse" (lonely strata merge; a single one joins the stratum
+    of the nearest mean unit weight).
 
     `small_sample` chooses the statistic. True is the jackknife likelihood, which covers best and is fastest. "profile"
     is the profile likelihood with rules for small strata. False is the published statistic with its χ² threshold.

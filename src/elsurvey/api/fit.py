@@ -120,13 +120,14 @@ class Fit(Displayed, Immutable):
                 self._found[method, request] = methods.intervals(self._parameters, method, request)
         return self._found[method, request]
 
-    def _status_notes(self, status: Ints) -> list[str]:
+    def _status_notes(self, status: Ints, method: str = "el") -> list[str]:
         # Where only a rival method is degenerate, the status's own message points to the default.
         constant = constant_causes(self._parameters) if (self._status == Status.DEGENERATE).any() else {}
-        return status_notes(self.names, status, lambda j: (constant | self._causes).get(status[j]))
+        causes = constant | methods.CAUSES.get(method, {}) | self._causes
+        return status_notes(self.names, status, lambda j: causes.get(status[j]))
 
-    def _warn(self, status: Ints) -> None:
-        for note in self._status_notes(status):
+    def _warn(self, status: Ints, method: str = "el") -> None:
+        for note in self._status_notes(status, method):
             warn(note)
 
     @checked_keywords
@@ -140,7 +141,7 @@ class Fit(Displayed, Immutable):
         exist is infinite, and one that cannot be had is NaN; either comes with a warning.
         """
         found = self._intervals(Request.of(level, method, seed, resamples), method)
-        self._warn(found.status[0])
+        self._warn(found.status[0], method)
         return found.ends[0].copy()
 
     def deviance(self, theta: Any) -> Floats:

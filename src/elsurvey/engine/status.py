@@ -51,7 +51,8 @@ _MESSAGES = {
     Status.OUTSIDE_HULL: "No positive weights on this sample give this value, so its deviance is infinite.",
     Status.UNBOUNDED: (
         "An end is infinite: the deviance never reaches the threshold. For a ratio, the denominator may be zero, "
-        "and then values far beyond the other end fit the data too. For a quantile, the rows are too few to bound it."
+        "and then values far beyond the other end fit the data too. For a quantile or a bootstrap threshold, the rows "
+        "are too few to bound it."
     ),
     Status.DEGENERATE: (
         "The likelihood is degenerate, because the sample shows no variation, so the ends are NaN. A proportion of 0 "
@@ -63,7 +64,10 @@ _MESSAGES = {
     ),
     Status.TOO_FEW_UNITS: "No degrees of freedom are left. Use fewer margins or a wider domain.",
     Status.NOT_CONVERGED: "The solver did not converge. Try other starting values or a simpler model.",
-    Status.NOT_IDENTIFIED: "There is no single estimate: collinear terms, separation or a zero denominator.",
+    Status.NOT_IDENTIFIED: (
+        "There is no single estimate: collinear terms, separation or a zero denominator. In a batch or a study, the "
+        "sample may lack a category."
+    ),
     Status.EMPTY_DOMAIN: "The domain is empty: it has no row of positive weight. Check where= and missing values.",
     Status.INVALID_INPUT: "The sample's data, design or margins are invalid. Fit it alone through Design to see why.",
     Status.NOT_AT_RISK: "No row is at risk at this time, so the curve has no estimate. Choose others with at=.",

@@ -74,6 +74,10 @@ class WithResponse(Estimator):
         return self.inner.tests_zero
 
     @property
+    def takes_padding(self) -> bool:  # type: ignore[override]
+        return self.inner.takes_padding
+
+    @property
     def resists_refitting(self) -> bool:  # type: ignore[override]
         return self.inner.resists_refitting
 

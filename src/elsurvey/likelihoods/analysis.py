@@ -30,7 +30,7 @@ from elsurvey.likelihoods.profile.base import ProfileLikelihood
 from elsurvey.likelihoods.profile.fixed_column import FixedColumnLikelihood, has_fixed_column
 from elsurvey.likelihoods.profile.model import build_model
 from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
-from elsurvey.likelihoods.profile.quantile import QuantileLikelihood
+from elsurvey.likelihoods.profile.quantile import PlainQuantileLikelihood, QuantileLikelihood
 from elsurvey.likelihoods.profile.smooth import SmoothLikelihood
 from elsurvey.likelihoods.sets import likelihood_of_set
 from elsurvey.likelihoods.signed_roots import SignedRootLikelihood
@@ -162,8 +162,8 @@ class Analysis(Parameters):
     def _searched(self, problem: Problem) -> ProfileLikelihood:
         """The likelihood of the equations themselves."""
         kind: type[ProfileLikelihood] = NonSmoothLikelihood if problem.nonsmooth else SmoothLikelihood
-        if problem.quantiles and problem.size == 1:
-            kind = QuantileLikelihood
+        if len(problem.quantiles) == 1:
+            kind = PlainQuantileLikelihood if problem.size == 1 else QuantileLikelihood
         model = build_model(self.support, self.rows.weight, problem)
         if problem.limits is not None and has_fixed_column(model):
             kind = FixedColumnLikelihood

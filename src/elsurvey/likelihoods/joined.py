@@ -73,6 +73,9 @@ class Joined(ColumnParameters):
     def design_effect(self) -> PerParameter:
         return np.concatenate([member.design_effect for member in self.members], axis=1)
 
+    def rests_on_quantiles(self, index: Index) -> bool:
+        return any(member.rests_on_quantiles((own,)) for member, own in (self._owners[j] for j in index))
+
     def _one_owner(self, index: Index) -> tuple[Parameters, Index] | None:
         members, positions = zip(*(self._owners[j] for j in index))
         return (members[0], positions) if len(set(members)) == 1 else None

@@ -214,9 +214,12 @@ class Pooled(ColumnParameters):
     def covariance(self, index: Index) -> Matrices:
         return self.influence(index).covariance
 
+    def rests_on_quantiles(self, index: Index) -> bool:
+        return any(own.rests_on_quantiles(index) for own in self.members)
+
     def _build(self, index: Index) -> Likelihood:
         influence = self.influence(index)
-        if len(index) == 1 and any(own.rests_on_quantiles(index) for own in self.members):
+        if len(index) == 1 and self.rests_on_quantiles(index):
             assert isinstance(influence, PooledInfluence)
             each = [own.marginals(index)[0] for own in self.members]
             return PooledQuantileLikelihood(influence, each, float(influence.between[0, 0, 0]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, check_choice
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.methods import bootstrap, el_bootstrap, korn_graubard, pseudo_el, wald, woodruff
@@ -21,6 +22,10 @@ METHODS: dict[str, Callable[[Parameters, Request], Intervals]] = {
     "bootstrap": bootstrap.intervals,
     "pseudo-el1": pseudo_el.first,
     "pseudo-el2": pseudo_el.second,
+}
+# What a status means under one method, where its own message would mislead.
+CAUSES: dict[str, dict[int, str]] = {
+    "bootstrap": {Status.NOT_CONVERGED: "Too many resamples have no estimate. Widen the domain, or use another method."}
 }
 _NEED_UNITS = ("el-bootstrap", "bootstrap", "pseudo-el1", "pseudo-el2")
 

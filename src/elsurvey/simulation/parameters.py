@@ -20,7 +20,7 @@ from elsurvey.simulation.readings import Domain, Fixed, following
 from elsurvey.simulation.targets import Target, census, value_of
 from elsurvey.tables.crossing import several
 from elsurvey.tables.formula import formula_columns
-from elsurvey.tables.table import describe, is_name
+from elsurvey.tables.table import Table, describe, is_name
 
 
 class Subject(NamedTuple):
@@ -77,8 +77,16 @@ def _joined(names: Mapping[str, list[str]]) -> list[str]:
     return [label if single else f"{label}: {name}" for label, own in names.items() for name in own]
 
 
+def _refuse_unknown_truth(estimand: Estimand, table: Table, rows: Mask) -> None:
+    if count := int((table.missing(estimand.columns(table)) & rows).sum()):
+        raise ElsurveyError(
+            f"The population lacks values in {count:,} rows, so its true value is unknown. Give the complete values "
+            'and mark the respondents, as in response="answered ~ x". Or pass truth= and missing="drop".'
+        )
+
+
 def read_subjects(
-    estimands: Any, catalogue: Catalogue, where: Any, by: Any, missing: str, *, needs_truth: bool
+    estimands: Any, catalogue: Catalogue, where: Any, by: Any, missing: str, *, needs_truth: bool, has_response: bool
 ) -> tuple[list[Subject], tuple[str, ...]]:
     """And the names of all their parameters."""
     labelled = {label_text(label): own for label, own in estimands.items()} if isinstance(estimands, Mapping) else None
@@ -94,6 +102,8 @@ def read_subjects(
         only_an_example = any(map(catalogue.is_added, columns)) or (catalogue.changes(*columns) and not needs_truth)
         for domain, (rows, conditions) in domains.items():
             gaps = "drop" if only_an_example else missing
+            if has_response and gaps == "error":
+                _refuse_unknown_truth(estimand, table, rows)
             known = read(estimand, table, everyone, rows, gaps, None, strict=not only_an_example)
             if own_names and np.array_equal(known.values, subjects[-1].known.values, equal_nan=True):
                 known = dataclasses.replace(known, values=subjects[-1].known.values)  # one copy for all domains

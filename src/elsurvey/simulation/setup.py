@@ -115,7 +115,13 @@ def set_up(options: Options) -> tuple[Study, Catalogue, list[Subject]]:
     pilot = None if options.alter is None else _pilot(plan)
     alteration = None if pilot is None else read_alteration(options.alter, catalogue, model, pilot)
     subjects, names = read_subjects(
-        options.estimand, catalogue, options.where, options.by, options.missing, needs_truth=options.truth is None
+        options.estimand,
+        catalogue,
+        options.where,
+        options.by,
+        options.missing,
+        needs_truth=options.truth is None,
+        has_response=options.response is not None,
     )
     asked = {name: getattr(options, name) for name in ("truth", "null", "missing", "response")}
     targets, layout = read_targets(subjects, names, catalogue, **asked)

@@ -166,8 +166,8 @@ class Transformed(OfBase, ColumnParameters):
             theta[:, list(used)] = points
             return self.transform.values(theta, (output,))[:, 0]
 
-        gradient = self._reach[output, list(used)]
-        return RecoveredLikelihood(own, source, self.base.marginals(used), gradient, path and function)
+        gradient, has_ties = self._reach[output, list(used)], self.base.rests_on_quantiles(used)
+        return RecoveredLikelihood(own, source, self.base.marginals(used), gradient, path and function, has_ties)
 
     def _build(self, index: Index) -> Likelihood:
         value, gradient = self._value[list(index)], self._gradient[list(index)]

@@ -204,7 +204,7 @@ class ColumnLikelihood(InfluenceLikelihood):
         estimate, limits = self.estimate[samples, parameters], self._limits(1)[samples, parameters]
         limit = xp.where(signs > 0, limits[:, 1], limits[:, 0])
         ends = estimate + signs * distance * self.spread[samples, parameters]
-        beyond = signs * (ends - limit) >= 0
+        beyond = signs * ends >= signs * limit
         ends = xp.where(beyond, limit, ends)
         status = xp.where(beyond, xp.where(xp.isinf(limit), Status.UNBOUNDED, Status.RANGE_END), Status.CONVERGED)
         unknown = xp.isnan(ends)

@@ -5,12 +5,14 @@ the function the way in question. With the columns' correlations these make an e
 extreme over it. The deviance at a value is the threshold of the level at which it is an end.
 """
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import special
 
-from elsurvey.engine.arrays import Floats, Ints, Matrices, PerSample, divide
+from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerSample, divide
 from elsurvey.engine.conditioning import square_root
 from elsurvey.engine.crossings import find_crossings
 from elsurvey.engine.status import Status
@@ -29,10 +31,16 @@ _DIFFERENCE, _SETTLED, _MAX_STEPS = 1e-7, 1e-6, 200
 # A slope this many times the function's own change marks a pole.
 _STEEP = 1e4
 _FAR = 1e12
+# The roots at which the distances to the ends are made to rise, and the most parameters whose subsets are all tried.
+_STAGES = np.concatenate([np.arange(1, 40) / 10, np.arange(16, 33) / 4])
+_FEW_PARAMETERS = 8
 
 
 class RecoveredLikelihood(InfluenceLikelihood):
-    """It serves a single sample. `function` takes points of the `source`'s parameters, and is None if it is linear."""
+    """It serves a single sample. `function` takes points of the `source`'s parameters, and is None if it is linear.
+
+    `has_ties` says that some parameter's end may stand still as the level rises.
+    """
 
     def __init__(
         self,
@@ -41,10 +49,11 @@ class RecoveredLikelihood(InfluenceLikelihood):
         marginals: Sequence[Marginal],
         gradient: Floats,
         function: Callable[[Floats], Floats] | None,
+        has_ties: bool,
     ) -> None:
         super().__init__(influence)
         self._marginals, self._gradient, self._function, self._source = marginals, gradient, function, source
-        self._correlations = column_correlation(source)
+        self._correlations, self._has_ties = column_correlation(source), has_ties
         self.df, self.limits, self._df = influence.df, influence.natural, ColumnLikelihood(influence).marginal_df[0]
         covariance = implied_covariance(marginals, self._correlations)[0]
         self._variance, self.status = gradient @ covariance @ gradient, influence.status
@@ -76,7 +85,30 @@ class RecoveredLikelihood(InfluenceLikelihood):
         return distances
 
     def _distance(self, signs: Floats, root: Floats) -> Floats:
-        distances = self._own_distances(signs, root)
+        """While one end stands still, a correlated one may draw the function's end back in. Intervals must nest."""
+        found = self._combined(signs, distances := self._own_distances(signs, root))
+        if not self._has_ties or not (doubtful := self._may_have_shrunk(distances)).any():
+            return found
+        side, stage = (signs > 0).astype(int), np.searchsorted(_STAGES, root)
+        return np.where(doubtful, np.clip(found, self._farthest[side, stage], self._farthest[side, stage + 1]), found)
+
+    def _may_have_shrunk(self, distances: Floats) -> Mask:
+        """Whether shorter distances could give a farther end. That is convex in them, so the corners tell."""
+        if (size := distances.shape[1]) > _FEW_PARAMETERS:
+            return np.ones(len(distances), bool)
+        corners = np.array(list(itertools.product((0, 1), repeat=size)))
+        terms = np.nan_to_num(distances, posinf=0)[:, None] * self._gradient * corners
+        squares = np.vecdot(terms @ self._correlations[0], terms)
+        return squares.max(axis=1) > squares[:, -1]
+
+    @functools.cached_property
+    def _farthest(self) -> Floats:
+        """On each side, the greatest distance up to each stage, between zero and infinity."""
+        signs = np.repeat([-1.0, 1.0], len(_STAGES))
+        found = self._combined(signs, self._own_distances(signs, np.tile(_STAGES, 2))).reshape(2, -1)
+        return np.fmax.accumulate(np.pad(found, ((0, 0), (1, 1)), constant_values=(0, np.inf)), axis=1)
+
+    def _combined(self, signs: Floats, distances: Floats) -> Floats:
         endless = np.isinf(distances)
         if self._function is not None:
             distances = np.where(endless, _FAR * np.sqrt(self._variance) / np.abs(self._gradient), distances)

@@ -1,4 +1,4 @@
-"""One quantile. Its columns need no derivatives, so a small survey compiles nothing."""
+"""One quantile, which ties may hold still and the sample may miss."""
 
 import functools
 
@@ -42,27 +42,6 @@ def _end(model: Model, rate: Floats, scale: Floats, threshold: Floats) -> Floats
 
 
 class QuantileLikelihood(NonSmoothLikelihood):
-    is_searched = False
-
-    @functools.cached_property
-    def _totals(self) -> UnitTotals:
-        assert self._weight is not None
-        return self.support.sample.totals(self._weight, scores_of(self.problem, self._weight).values)
-
-    def _expansion(self) -> Linearisation:
-        (columns, scale), projection = self._totals, self.support.sample.projection
-        variance = xp.vecdot(columns * self.support.pool.units.share[:, None], columns)[..., None]
-        assert self.problem.jacobian is not None
-        spent = np.zeros(len(columns), int) + (0 if projection is None else projection.rank)
-        return Linearisation(variance, scale, self.problem.jacobian.copy(), None, spent)
-
-    def _equation_columns(self) -> UnitColumns:
-        return self._totals.columns
-
-    @property
-    def _has_one_column(self) -> bool:
-        return not self.model.margins.width and self.model.units.group is None
-
     @property
     def is_discrete(self) -> Mask:
         return np.full(1, self.support.mode.guards_corners)
@@ -109,6 +88,34 @@ class QuantileLikelihood(NonSmoothLikelihood):
         return or_else(opened(chance > most, signs, found), unclear, exactly, chance, df, threshold, signs, *found)
 
     def _within_sample(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
+        return super()._ends(samples, parameters, signs, threshold)
+
+
+class PlainQuantileLikelihood(QuantileLikelihood):
+    """With no response model its columns need no derivatives, so a small survey compiles nothing."""
+
+    is_searched = False
+
+    @functools.cached_property
+    def _totals(self) -> UnitTotals:
+        assert self._weight is not None
+        return self.support.sample.totals(self._weight, scores_of(self.problem, self._weight).values)
+
+    def _expansion(self) -> Linearisation:
+        (columns, scale), projection = self._totals, self.support.sample.projection
+        variance = xp.vecdot(columns * self.support.pool.units.share[:, None], columns)[..., None]
+        assert self.problem.jacobian is not None
+        spent = np.zeros(len(columns), int) + (0 if projection is None else projection.rank)
+        return Linearisation(variance, scale, self.problem.jacobian.copy(), None, spent)
+
+    def _equation_columns(self) -> UnitColumns:
+        return self._totals.columns
+
+    @property
+    def _has_one_column(self) -> bool:
+        return not self.model.margins.width and self.model.units.group is None
+
+    def _within_sample(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
         """With many units r is nearly smooth, and joint Newton leaves few ends to the bracket."""
 
         def by_newton(samples: Ints, signs: Floats, threshold: Floats) -> Outcome:
@@ -121,7 +128,9 @@ class QuantileLikelihood(NonSmoothLikelihood):
         found = unsolved(len(samples))
         if self._has_one_column and self.support.sample.share.shape[-1] > FEW_UNITS:
             found = on_lanes(self.df[samples] >= FEW_UNITS, by_newton, (samples, signs, threshold), found)
-        return on_lanes(xp.isnan(found.value), super()._ends, (samples, parameters, signs, threshold), found, "bracket")
+        return on_lanes(
+            xp.isnan(found.value), super()._within_sample, (samples, parameters, signs, threshold), found, "bracket"
+        )
 
     def _deviances(self, samples: Ints, points: Floats) -> Outcome:
         is_small = self.batch.is_small(max(_ROUNDS * len(self.centre), len(samples) // 2))

@@ -140,3 +140,9 @@ def test_a_study_of_non_response_needs_a_true_value():
     study = {"x": x, "y": np.where(np.arange(500) % 5, x + noise, np.nan)}, els.sampling.Simple(40), els.mean("y")
     with pytest.raises(els.ElsurveyError, match="true value is unknown"):
         els.simulate(*study, response="~ x")
+
+
+def test_shares_that_are_standardised_over_one_group_are_the_same_shares():
+    design = els.Design({"k": np.repeat(list("abc"), [30, 20, 10]), "all": np.zeros(60, int)})
+    plain, standardised = (design.fit(els.proportion("k"), standardize=own) for own in (None, {"all": {0: 1}}))
+    assert standardised.test([0.4, 0.3, 0.3]).pvalue == pytest.approx(plain.test([0.4, 0.3, 0.3]).pvalue)

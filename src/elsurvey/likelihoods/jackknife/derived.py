@@ -184,6 +184,8 @@ class Transformed(OfBase, ColumnParameters):
             return likelihood_of_set(self.influence(index), self.marginals(index), correlation(covariance)[0])
         own = source.transformed(value[None], gradient[None], np.clip(unlimited(value[None]), *self._limits))
         directions, limits = np.zeros((len(self._theta), len(index))), unlimited(self._theta).copy()
+        if self._is_proportion(source, gradient):
+            return column_likelihood(self._as_proportion(own, source, gradient))
         if len(index) == len(used) == 1 and gradient.any():
             # A function of one parameter maps that parameter's own ends.
             inner, positions = self.base.likelihood(used)
@@ -192,8 +194,6 @@ class Transformed(OfBase, ColumnParameters):
             if isinstance(self.transform, LinearMap):  # for pooling, which sees the columns alone
                 own = self._with_linear_limits(own, dataclasses.replace(source, limits=source.natural), gradient)
             return FunctionLikelihood(own, inner, positions, path)
-        if self._is_proportion(source, gradient):
-            return column_likelihood(self._as_proportion(own, source, gradient))
         is_of_sum = len(index) == 1 and sources[0][0].is_discrete[0] and self._is_function_of_sum(source, used, *index)
         if is_of_sum and (found := self._through_sum(own, source, used, index)) is not None:
             return found

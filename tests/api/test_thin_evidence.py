@@ -87,6 +87,10 @@ def test_a_slope_is_not_lost_in_a_terms_rounding():
     fit = design.fit(els.glm("y ~ I(count ** 1.3) + np.log(count + 1)"))
     expected = np.mean(fit.estimate[1] * 1.3 * count**0.3 + fit.estimate[2] / (count + 1))
     assert fit.marginal_effects("count").estimate[0] == pytest.approx(expected, rel=0.01)
+    z = x * (count > 0)
+    fit = els.Design({"z": z, "y": count}).fit(els.glm("y ~ np.log(z + 1) + np.cos(z / 1e5)"))
+    expected = np.mean(fit.estimate[1] / (z + 1) - fit.estimate[2] * np.sin(z / 1e5) / 1e5)
+    assert fit.marginal_effects("z").estimate[0] == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_pooled_multiple_of_a_proportion_stays_in_range():

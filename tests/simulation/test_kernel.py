@@ -28,6 +28,7 @@ STUDIES = {
         }
     },
     "calibrated": {"calibrate": ["x"], "response": "answers ~ x", "methods": ["el", "wald"]},
+    "quantile of respondents": {"estimand": els.quantile("y"), "response": "answers ~ x", "null": [4.0]},
     "published": {
         "estimand": {"mean": els.mean("y"), "median": els.quantile("y")},
         "sampler": sampling.RHC("size", 60),

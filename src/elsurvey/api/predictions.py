@@ -110,11 +110,11 @@ def margins_of(base: Parameters, table: Table | None, name: str, values: Sequenc
 def _settled_step(slopes: Callable[[Floats], Floats], first: Floats, typical_slopes: Floats) -> Floats:
     """For each row, the longest step that a shorter one confirms, or else the `first`."""
     chosen, step, pending, scale = first, first, np.ones(len(first), bool), divide(1, typical_slopes)
-    current = widest = slopes(first)
+    current = slopes(first)
     for _ in range(_MAX_SHRINKS):
         finer = slopes(step / _SHRINK)
         # A term that is rounded, or lost in rounding, looks flat from near enough.
-        pending &= ~((finer == 0) & (widest != 0)).any(axis=0)
+        pending &= scale @ np.abs(current * (finer == 0)) <= _BEND
         settled = pending & (scale @ np.abs(finer - current) <= _BEND * (scale @ np.abs(finer) + 1))
         chosen, pending = np.where(settled, step, chosen), pending & ~settled
         if not pending.any():

@@ -24,7 +24,7 @@ _PLAINLY_REGULAR = 1e7
 _FEW_COLUMNS = 150
 _FUSED_COLUMNS = 8
 # Between these, a sweep's pivot may or may not be rounding error.
-_SURELY_ZERO, _SURELY_NOT = 1e-13, 1e-8
+_SURELY_ZERO, _SURELY_NOT = 1e-12, 1e-8
 _IN_CACHE = 1 << 16
 
 

@@ -29,6 +29,8 @@ def key_of(words: Any) -> jax.Array:
 def read_seed(seed: Any) -> int | jax.Array:
     """A user's seed, as a whole number or as one Threefry key."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        if not seed.shape and jax.random.key_impl(seed) == "threefry2x32":
+            return seed
         seed = jax.random.key_data(seed)
     if getattr(seed, "dtype", None) != np.uint32 or seed.shape[-1:] not in ((2,), (4,)):
         if isinstance(seed, int | np.integer):

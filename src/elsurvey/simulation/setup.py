@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from elsurvey.designs.modes import SmallSample
+from elsurvey.designs.sample import SMALL_STRATUM
 from elsurvey.designs.stratified import LONELY, warn_of_small_strata
 from elsurvey.errors import ElsurveyError, check_choice
 from elsurvey.estimands.variables import MISSING, refuse_missing
@@ -80,6 +81,8 @@ def _pilot(plan: Plan) -> Picks:
 
 def _has_lonely_strata(recipe: Recipe, draws: Draws) -> bool:
     """A fault in the design itself is refused here, and not counted as a failure of every replicate."""
+    if draws.shared.keys() == {"weight", "fpc"} and recipe.plan.rows >= SMALL_STRATUM:  # a simple sample has none
+        return False
     plan = recipe.plan.widened()
     first = (draws if plan.needs_key else Draws(plan, 0 if draws.on_device else draws.seed))(np.arange(1))
     warn_of_small_strata(recipe.declared(first))

@@ -34,7 +34,7 @@ from elsurvey.simulation.targets import Findings, Target
 
 _STATISTICS: dict[SmallSample, str] = {True: "jackknife", "profile": "profile", False: "published"}
 # On a CPU. Many hide Python's overhead, but samples from the host are padded to fill a call.
-_BLOCKS_PER_CALL, _BLOCKS_PER_CALL_FROM_HOST = 32, 8
+_BLOCKS_PER_CALL, _BLOCKS_PER_CALL_FROM_HOST = 64, 8
 # A resample's numbers count this many times towards the size of a block.
 _RESAMPLES_AT_ONCE = 16
 _CHUNK_OF_SINGLES = 256

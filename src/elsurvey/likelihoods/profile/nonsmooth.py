@@ -1,6 +1,7 @@
 """Profiles and interval ends where g has kinks or jumps: quantiles, poverty rates and users' step functions."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,6 +24,11 @@ class NonSmoothLikelihood(ProfileLikelihood):
     """The nonsmooth coordinates lead and are searched directly. A response model's follow, and get Newton's method."""
 
     is_searched = True
+
+    def _linearise(self, status: Ints) -> None:
+        super()._linearise(status)
+        if is_traced(self.coordinate_covariance):  # what is cached inside a kernel's loop cannot be used outside it
+            _ = self._smooth_frame, self._covariance, self.rank_deficient
 
     @property
     def crossing_tolerance(self) -> float:  # type: ignore[override]
@@ -131,13 +137,17 @@ class NonSmoothLikelihood(ProfileLikelihood):
             deviance = xp.where(width.any(axis=1), np.nan, deviance)
         return self.above_minimum(samples, outcome_of(deviance))
 
+    def _along(self, samples: Ints, signs: Floats) -> Callable[[Ints, Floats], Floats]:
+        """For one search: r on some of these rays, at distances in the one nonsmooth coordinate."""
+        return lambda rays, distance: self._at(samples[rays], (signs[rays] * distance)[:, None])
+
     def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
         if len(self.problem.quantiles) != 1:
             return super()._ends(samples, parameters, signs, threshold)
         # In its own coordinate a quantile's deviance is continuous, ties or not.
         order = self.problem.quantiles[0][1]
         distance, status = outermost_crossings(
-            lambda rays, distance: self._at(samples[rays], (signs[rays] * distance)[:, None]),
+            self._along(samples, signs),
             threshold,
             xp.sqrt(xp.minimum(threshold, 1e4)) * self.coordinate_se[samples, 0],
             xp.where(signs > 0, 1 - order, order),

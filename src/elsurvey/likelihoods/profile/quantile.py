@@ -1,6 +1,7 @@
 """One quantile, which ties may hold still and the sample may miss."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -8,8 +9,8 @@ from scipy.special import stdtr, stdtrit
 
 from elsurvey.designs.sample import UnitTotals
 from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, PerUnit, UnitColumns, divide, select
-from elsurvey.engine.columns import Dual
-from elsurvey.engine.dual import orthonormal_start, solve_dual
+from elsurvey.engine.columns import Dual, Multiplier, tilt
+from elsurvey.engine.dual import DualSolution, orthonormal_start, solve_dual
 from elsurvey.engine.lanes import choose, on_lanes
 from elsurvey.engine.model import Linearisation, Model
 from elsurvey.engine.moving_ends import moving_end
@@ -25,6 +26,8 @@ from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
 # A search makes about this many rounds, each of which visits all rows.
 _ROUNDS = 8
 _NEGLIGIBLE = 1e-12
+# A point starts from the last on its ray, if within this share of the distance and with each 1 + η'u in this range.
+_NEAR, _MILD = 0.05, (0.01, 100)
 
 
 def _end(model: Model, rate: Floats, scale: Floats, threshold: Floats) -> Floats:
@@ -132,13 +135,40 @@ class PlainQuantileLikelihood(QuantileLikelihood):
             xp.isnan(found.value), super()._within_sample, (samples, parameters, signs, threshold), found, "bracket"
         )
 
-    def _deviances(self, samples: Ints, points: Floats) -> Outcome:
-        is_small = self.batch.is_small(max(_ROUNDS * len(self.centre), len(samples) // 2))
-        if self.model.margins.width or self.batch.is_traced or not is_small:
-            return super()._deviances(samples, points)
+    def _suits_host(self, lanes: int) -> bool:
+        is_small = self.batch.is_small(max(_ROUNDS * len(self.centre), lanes // 2))
+        return is_small and not self.model.margins.width and not self.batch.is_traced
+
+    def _solve(self, samples: Ints, points: Floats, near: Multiplier | None = None) -> DualSolution:
+        """`near` is NaN where no multiplier is known."""
         own = jax.tree.map(lambda leaf: select(leaf, samples), self.model)
         rows, scale = own.equations.rows(points)[:, 0], divide(1, np.sqrt(self.equation_variance[samples, 0]))
         target = np.vecdot(rows, own.reduction.weight)[:, None] * scale
         dual = Dual(own.units, ((own.reduction(rows) * scale)[:, None],), target)
-        solution = solve_dual(dual, admissible=own.equations.in_range(points), start=orthonormal_start(dual))
+        start = orthonormal_start(dual)
+        if near is not None:
+            slack = 1 + tilt(dual, near)
+            start = choose(((_MILD[0] < slack) & (slack < _MILD[1])).all(axis=-1), near, start)
+        return solve_dual(dual, admissible=own.equations.in_range(points), start=start)
+
+    def _deviances(self, samples: Ints, points: Floats) -> Outcome:
+        if not self._suits_host(len(samples)):
+            return super()._deviances(samples, points)
+        solution = self._solve(samples, points)
         return Outcome(solution.deviance, solution.status)
+
+    def _along(self, samples: Ints, signs: Floats) -> Callable[[Ints, Floats], Floats]:
+        if not self._suits_host(len(samples)):
+            return super()._along(samples, signs)
+        reached = np.full(len(samples), np.nan)
+        last = Multiplier(np.zeros((len(samples), self.model.units.groups)), np.zeros((len(samples), 1)))
+
+        def deviance(rays: Ints, distance: Floats) -> Floats:
+            known = np.where(np.abs(distance - reached[rays]) < _NEAR * distance, 1, np.nan)[:, None]
+            near = Multiplier(last.size[rays] * known, last.data[rays] * known)
+            solution = self._solve(samples[rays], (signs[rays] * distance)[:, None], near)
+            reached[rays] = np.where(solution.status == Status.CONVERGED, distance, np.nan)
+            last.size[rays], last.data[rays] = solution.multiplier
+            return solution.deviance
+
+        return deviance

@@ -16,6 +16,7 @@ import traceback
 import warnings
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -268,6 +269,16 @@ def _check_batch(cell, fit):
     _agree(np.c_[batch.estimate[1], batch.se[1], batch.confint(LEVEL)[1]], _numbers(fit), "a batch and a single fit")
 
 
+def _check_study(cell, _):
+    """A kernel's replicate is the single fit of its sample."""
+    table, sampler, key = survey(cell.seed), els.sampling.Simple(120), jax.random.key(cell.seed)
+    estimand, arguments = ESTIMANDS[cell.estimand], {name: ARGUMENTS[name] for name in cell.options}
+    found = els.simulate(table, sampler, estimand, replications=2, seed=key, **arguments).replicates().loc[1]
+    alone = sampler.draw(table, seed=key, replicate=1).fit(estimand, **arguments).to_frame()
+    columns = ["estimate", "se", "lower", "upper"]
+    _agree(found[columns].to_numpy(), alone[columns].to_numpy(), "a study and a single fit")
+
+
 def _outcome(action):
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("error", RuntimeWarning)
@@ -299,6 +310,12 @@ def check(cell, methods=RIVALS, batch=True):
     outcomes = {"el": _outcome(likelihood)}
     for method in methods if fits else ():
         outcomes[method] = _outcome(functools.partial(_check_rival, fits[0], method))
+    if (
+        batch
+        and cell.statistic is True
+        and (cell.options == ("response",) or cell[:3] == ("simple", cell.estimand, ()))
+    ):
+        outcomes["study"] = _outcome(functools.partial(_check_study, cell))
     return outcomes
 
 

@@ -28,7 +28,8 @@ STUDIES = {
         }
     },
     "calibrated": {"calibrate": ["x"], "response": "answers ~ x", "methods": ["el", "wald"]},
-    "quantile of respondents": {"estimand": els.quantile("y"), "response": "answers ~ x", "null": [4.0]},
+    "quantile of respondents": {"estimand": els.quantile("y"), "response": "answers ~ x"},
+    "trials": {"estimand": els.glm("cbind(rounded, others) ~ x", family="binomial")},
     "published": {
         "estimand": {"mean": els.mean("y"), "median": els.quantile("y")},
         "sampler": sampling.RHC("size", 60),
@@ -42,7 +43,7 @@ STUDIES = {
 def population(population):
     chance = np.random.default_rng(1).random((2, 600))
     return population.assign(
-        event=chance[0] < population["x"] / 9, answers=chance[1] < 0.7, rounded=population["y"] // 1
+        event=chance[0] < population["x"] / 9, answers=chance[1] < 0.7, rounded=population["y"] // 1, others=3
     )
 
 

@@ -28,6 +28,7 @@ _QUASI = {"quasibinomial": "binomial", "quasipoisson": "poisson"}
 class GlmEstimator(RegressionEstimator):
     score: Score
     offset: tuple[str, ...] = ()
+    has_trials: bool = False  # in the last of the values. A kernel does not see the terms, which also know it
     traceable = True
 
     @property
@@ -47,7 +48,7 @@ class GlmEstimator(RegressionEstimator):
         """The rarer outcome counts as the event, and a fraction as both."""
         if self.score.family != "binomial":
             return None
-        y, trials = rows.values[:, 0], rows.values[:, -1] if self.built and self.built.has_trials else 1
+        y, trials = rows.values[:, 0], rows.values[:, -1] if self.has_trials else 1
         counts = [(rows.inside * np.ceil(own * trials - 1e-9)).sum(axis=-1) for own in (y, 1 - y)]
         return self._few_events(np.minimum(*counts))
 
@@ -69,7 +70,7 @@ class GlmEstimator(RegressionEstimator):
     def problem(self, rows: Rows) -> Problem:
         y, offset, terms, score = rows.values[:, 0], rows.values[:, 1], rows.values[:, 2:], self.score
         trials = None
-        if self.built is not None and self.built.has_trials:
+        if self.has_trials:
             terms, trials, rows = terms[:, :-1], terms[:, -1], rows._replace(weight=rows.weight * terms[:, -1])
         x, report, collinear, reason = orthonormal(terms, rows.weight, self.names)
         share = divide(rows.weight, rows.weight.sum(axis=-1, keepdims=True))
@@ -140,7 +141,7 @@ class Glm(Estimand):
         terms, values = read_formula(self.formula, table, used, binomial=self.score.family == "binomial")
         for name in self.offset:
             values[1] += table.numbers(name)
-        return GlmEstimator(terms.names, terms, self.score, self.offset), values
+        return GlmEstimator(terms.names, terms, self.score, self.offset, terms.has_trials), values
 
 
 @checked_keywords

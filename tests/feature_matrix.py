@@ -273,7 +273,7 @@ def _check_study(cell, _):
     """A kernel's replicate is the single fit of its sample."""
     table, sampler, key = survey(cell.seed), els.sampling.Simple(120), jax.random.key(cell.seed)
     estimand, arguments = ESTIMANDS[cell.estimand], {name: ARGUMENTS[name] for name in cell.options}
-    found = els.simulate(table, sampler, estimand, replications=2, seed=key, **arguments).replicates().loc[1]
+    found = els.simulate(table, sampler, estimand, replications=2, seed=key, **arguments).replicates().loc[[1]]
     alone = sampler.draw(table, seed=key, replicate=1).fit(estimand, **arguments).to_frame()
     columns = ["estimate", "se", "lower", "upper"]
     _agree(found[columns].to_numpy(), alone[columns].to_numpy(), "a study and a single fit")

@@ -273,10 +273,10 @@ def _check_study(cell, _):
     """A kernel's replicate is the single fit of its sample."""
     table, sampler, key = survey(cell.seed), els.sampling.Simple(120), jax.random.key(cell.seed)
     estimand, arguments = ESTIMANDS[cell.estimand], {name: ARGUMENTS[name] for name in cell.options}
-    found = els.simulate(table, sampler, estimand, replications=2, seed=key, **arguments).replicates().loc[[1]]
+    found = els.simulate(table, sampler, estimand, replications=2, seed=key, **arguments).replicates()
     alone = sampler.draw(table, seed=key, replicate=1).fit(estimand, **arguments).to_frame()
     columns = ["estimate", "se", "lower", "upper"]
-    _agree(found[columns].to_numpy(), alone[columns].to_numpy(), "a study and a single fit")
+    _agree(found.query("replicate == 1")[columns].to_numpy(), alone[columns].to_numpy(), "a study and a single fit")
 
 
 def _outcome(action):

@@ -148,7 +148,7 @@ class PlainQuantileLikelihood(QuantileLikelihood):
         start = orthonormal_start(dual)
         if near is not None:
             slack = 1 + tilt(dual, near)
-            start = choose(((_MILD[0] < slack) & (slack < _MILD[1])).all(axis=-1), near, start)
+            start = choose(np.all((_MILD[0] < slack) & (slack < _MILD[1]), axis=-1), near, start)
         return solve_dual(dual, admissible=own.equations.in_range(points), start=start)
 
     def _deviances(self, samples: Ints, points: Floats) -> Outcome:

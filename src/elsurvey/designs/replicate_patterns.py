@@ -1,8 +1,7 @@
 """What replicate weights show of the units behind them: which they delete, and how many a domain reaches."""
 
-import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +9,8 @@ import numpy as np
 
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, PerSample, divide
+from elsurvey.engine.budgets import IN_MEMORY, portions
+from elsurvey.runtime.threads import THREADED_ROWS, in_order
 
 _ROWS_OF_A_UNIT = 64
 _ROWS_OF_A_DOMAIN = 2048
@@ -45,6 +46,20 @@ class _Reach(NamedTuple):
     gram: Floats  # D'D over the square of the domain's weight, where D is its rows of replicate − weight
     is_one_cluster: bool
 
+    @classmethod
+    def of(cls, weight: Floats, change: Floats, count: int) -> "_Reach":
+        """From some rows of a domain that has `count` of them."""
+        if not count:
+            return cls(change @ change.T, False)
+        usual = change.sum(axis=1) / weight.sum()
+
+        def are_alike(part: slice) -> bool:
+            apart = ((change[:, part] / weight[part] - usual[:, None]) ** 2).sum(axis=0)
+            return bool((apart <= _SAME_CLUSTER * (usual @ usual)).all())
+
+        gram = change @ change.T * (len(weight) / count / weight.sum() ** 2)
+        return cls(gram, are_alike(slice(1)) and are_alike(slice(None)))
+
 
 def _spread_out(rows: Ints) -> Ints:
     """One row from each of many equal runs. Its place in the run varies, since replicate factors can be periodic."""
@@ -67,48 +82,50 @@ class Footprint:
     weight: PerRow
     inside: Mask
 
-    def _of_rows(self, sample: int, rows: Ints, count: int) -> _Reach:
-        kept = self.replicates.rows
-        places = rows if kept is None else kept[sample, rows]
-        weight = self.weight[sample, rows]
-        change = dataclasses.replace(self.replicates, rows=places[None], in_domain=None).matrix() - weight
-        gram = change @ change.T * (len(rows) / count / weight.sum() ** 2)
-        usual = change.sum(axis=1) / weight.sum()
+    def _changes(self, samples: Sequence[int], rows: Sequence[Ints]) -> Iterator[tuple[Floats, Floats]]:
+        """Each sample's weights in these rows, and the replicates less them. One pass over a replicate serves all."""
+        kept, ends = self.replicates.rows, np.cumsum([len(own) for own in rows])
+        places = rows if kept is None else [kept[sample, own] for sample, own in zip(samples, rows)]
+        for sample, own, change in zip(samples, rows, np.split(self.replicates.at(np.concatenate(places)), ends, 1)):
+            weight = self.weight[sample, own]
+            yield weight, np.subtract(change, weight, out=change)
 
-        def are_alike(part: slice) -> bool:
-            apart = ((change[:, part] / weight[part] - usual[:, None]) ** 2).sum(axis=0)
-            return bool((apart <= _SAME_CLUSTER * (usual @ usual)).all())
-
-        return _Reach(gram, are_alike(slice(1)) and are_alike(slice(None)))
-
-    def _reach(self, sample: int) -> _Reach:
-        rows = np.flatnonzero(self.inside[sample, : self.weight.shape[-1]])
-        if not len(rows):
-            return _Reach(np.zeros((len(self.replicates),) * 2), False)
-        found = self._of_rows(sample, _spread_out(rows), len(rows))
-        return self._of_rows(sample, rows, len(rows)) if found.is_one_cluster else found
+    def _reaches(self, part: slice) -> Iterator[_Reach]:
+        samples = range(len(self.inside))[part]
+        every = [np.flatnonzero(inside[: self.weight.shape[-1]]) for inside in self.inside[part]]
+        for sample, rows, some in zip(samples, every, self._changes(samples, [_spread_out(own) for own in every])):
+            found = _Reach.of(*some, len(rows))
+            yield _Reach.of(*next(self._changes([sample], [rows])), len(rows)) if found.is_one_cluster else found
 
     @functools.cached_property
-    def first(self) -> _Reach:
-        return self._reach(0)
+    def _summary(self) -> tuple[Floats, Floats]:
+        """The first sample's Gram matrix, and each one's rank and whether it is one cluster."""
 
-    @functools.cached_property
-    def _summary(self) -> Floats:
-        reaches = (self._reach(sample) if sample else self.first for sample in range(len(self.inside)))
-        return np.array([(_rank(own.gram), own.is_one_cluster) for own in reaches]).T
+        def of_part(part: slice) -> tuple[Floats, Floats]:
+            reaches = list(self._reaches(part))
+            return reaches[0].gram, np.array([(_rank(own.gram), own.is_one_cluster) for own in reaches])
+
+        seen = max(min(self.weight.shape[-1], _ROWS_OF_A_DOMAIN), len(self.replicates))
+        parts = portions(len(self.inside), seen * len(self.replicates), IN_MEMORY)
+        grams, figures = zip(*in_order(of_part, parts, threaded=self.inside.size >= THREADED_ROWS))
+        return grams[0], np.concatenate(figures).T
+
+    @property
+    def gram(self) -> Floats:
+        return self._summary[0]
 
     @property
     def rank(self) -> PerSample:
         """Zero where no replicate moves any row."""
-        return self._summary[0]
+        return self._summary[1][0]
 
     @property
     def is_one_cluster(self) -> Mask:
-        return self._summary[1] > 0
+        return self._summary[1][1] > 0
 
 
 def joint_rank(footprints: Sequence[Footprint]) -> PerSample:
     """Of several domains together, each counting as its mean's variance would."""
     if len(footprints) == 1:
         return footprints[0].rank
-    return np.array([_rank(np.sum([own.first.gram for own in footprints], axis=0))])
+    return np.array([_rank(np.sum([own.gram for own in footprints], axis=0))])

@@ -30,10 +30,16 @@ class Replicates:
     def subset(self, chosen: Ints) -> "Replicates":
         return dataclasses.replace(self, columns=tuple(self.columns[r] for r in chosen))
 
+    def at(self, places: Ints) -> Floats:
+        """The weights in these rows of the whole table, of shape (replicates, rows)."""
+        weights = np.empty((len(self), len(places)))
+        for column, out in zip(self.columns, weights):
+            column.take(places, out=out, mode="clip")
+        return weights
+
     def matrix(self, part: slice = slice(None)) -> Floats:
         """These rows' weights, of shape (replicates, rows)."""
-        index = part if self.rows is None else self.rows[0, part]
-        weights = np.stack([column[index] for column in self.columns])
+        weights = np.stack([own[part] for own in self.columns]) if self.rows is None else self.at(self.rows[0, part])
         if self.in_domain is not None:
             weights *= self.in_domain[0, part]
         return weights

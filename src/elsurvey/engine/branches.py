@@ -60,14 +60,14 @@ def refuse_in_pilot() -> None:
         raise PilotTooDear
 
 
-def untaken(pilot: Callable[[], object]) -> frozenset[str]:
-    """The branches that `pilot` comes to and never takes."""
+def untaken(*pilots: Callable[[], object]) -> frozenset[str]:
+    """The branches that the pilots come to and never take. Each goes as far as it can without compiling."""
     record: dict[str, bool] = {}
     token = _pilot.set(record)
     try:
-        pilot()
-    except PilotTooDear:
-        return frozenset()
+        for pilot in pilots:
+            with contextlib.suppress(PilotTooDear):
+                pilot()
     finally:
         _pilot.reset(token)
     return frozenset(branch for branch, taken in record.items() if not taken)

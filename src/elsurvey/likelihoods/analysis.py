@@ -11,6 +11,7 @@ import numpy as np
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, divide, pad, pick
+from elsurvey.engine.branches import takes
 from elsurvey.engine.lanes import evidently, perhaps
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
@@ -195,14 +196,16 @@ class Analysis(Parameters):
         parts = [own for own, _ in marginals]
         if not perhaps(needed := functools.reduce(operator.or_, (part.uses_equations for part in parts))):
             return likelihood_of_set(influence, marginals)
-        searched = self._searched(self.problem(index))
         if perhaps(~needed):
-            return Either(likelihood_of_set(influence, marginals), searched, needed)
+            return Either(likelihood_of_set(influence, marginals), self._searched(self.problem(index)), needed)
         chances = [own for part in parts if (own := part.miss_chances) is not None]
-        if not chances or not perhaps(far := xp.concatenate(chances, axis=1).max(axis=1) > _FAR_QUANTILE):
-            return searched
+        far = xp.concatenate(chances, axis=1).max(axis=1) > _FAR_QUANTILE if chances else ~needed
+        if not takes("far quantile", far):
+            return self._searched(self.problem(index))
         roots = SignedRootLikelihood(influence, marginals)
-        return Either(searched, roots, far) if perhaps(~far) else roots
+        if not takes("no far quantile", ~far):
+            return roots
+        return Either(self._searched(self.problem(index)), roots, far)
 
     def _linear(self, index: Index) -> LinearEstimator | None:
         own = self._estimator(index).without_response

@@ -32,6 +32,7 @@ class Group:
 
     first: Target
     stacked: list  # each leaf for all the targets, or None where they share it
+    left_out: frozenset[str] = static()  # branches
 
     @classmethod
     def of(cls, targets: list[Target]) -> "Group":
@@ -42,11 +43,9 @@ class Group:
         leaves = list(map(stacked, *map(jax.tree.leaves, targets)))
         if len(targets) > 1:  # even targets that are alike in everything each get their results
             leaves.append(np.arange(len(targets)))
-        return cls(targets[0], leaves)
+        return cls(targets[0], leaves, frozenset())
 
-    def findings(
-        self, replicates: Replications, methods: tuple[str, ...], request: Request, left_out: frozenset[str]
-    ) -> tuple[Findings, Mask]:
+    def findings(self, replicates: Replications, methods: tuple[str, ...], request: Request) -> tuple[Findings, Mask]:
         """For a single sample, with the targets on the first axis in its place."""
         shared, structure = jax.tree.flatten(self.first)
 
@@ -54,7 +53,7 @@ class Group:
             target = with_constants(structure.unflatten([a if b is None else b for a, b in zip(shared, leaves)]))
             # What a sample caches inside a loop cannot be used outside it.
             own = replicates._replace(sample=dataclasses.replace(replicates.sample))
-            with without(left_out) as pruning:
+            with without(self.left_out) as pruning:
                 found = stored(target.findings(own, target.read(own), methods, request))
             return found, found.is_unfinished | pruning.missed
 
@@ -84,7 +83,6 @@ class Kernel:
     level: Level
     methods: tuple[str, ...] = static()
     resamples: int = static()
-    left_out: frozenset[str] = static()  # branches
 
 
 class Outputs(NamedTuple):
@@ -100,6 +98,6 @@ def replicate(kernel: Kernel, number: jax.Array, picks: Picks | None) -> Outputs
     picks = {name: stored(own[None]) for name, own in picks.items()} | with_constants(kernel.shared)
     request = Request(kernel.level.value, resamples=kernel.resamples, keys=keys, series=kernel.level.series)
     replicates = kernel.recipe.replications(picks, np.ones(1, bool), Seeds(kernel.key, number[None]))
-    groups = [group.findings(replicates, kernel.methods, request, kernel.left_out) for group in kernel.groups]
+    groups = [group.findings(replicates, kernel.methods, request) for group in kernel.groups]
     own = [jax.tree.map(lambda leaf: leaf[0], own_result(function, replicates)) for function in kernel.own]
     return jax.tree.map(jnp.asarray, Outputs(groups, own))

@@ -40,7 +40,7 @@ _RESAMPLES_AT_ONCE = 16
 _CHUNK_OF_SINGLES = 256
 # The branches that earlier studies' pilots left out. A pilot costs as much as a thousand quick replicates.
 _PILOTS_KEPT = 1024
-_piloted: dict[int, frozenset[str]] = {}
+_piloted: dict[int, list[frozenset[str]]] = {}
 
 
 def _is_read_on_host(target: Target) -> bool:
@@ -137,15 +137,21 @@ class Study(Unplaced):
             0 if source.model is None else source.size * len(source.model.outputs)
         )
 
-    def _pilot(self) -> None:
-        """The kernel's work on a few samples, which are the same for every seed, so that it compiles only once."""
+    def _untaken(self, members: list[list[int]]) -> list[frozenset[str]]:
+        """By each group, on a few samples. They are the same for every seed, so that the kernel compiles only once."""
         numbers, recipe = np.arange(PILOT_SAMPLES, dtype=np.uint32), self.recipe
         picks = Draws(recipe.plan, self.draws.seed if recipe.plan.needs_key else 0)(numbers)
         replicates = recipe.replications(picks, np.ones(PILOT_SAMPLES, bool), Seeds(self.key, numbers))
         names = {"el-bootstrap": "el", "bootstrap": "wald"}
-        methods = tuple(names.get(name, name) for name in self.names(self.compiled.methods))
-        for target in (self.targets[number] for number in self.compiled.targets):
-            target.findings(replicates, target.read(replicates), methods, self.request)
+        methods = [(names.get(name, name),) for name in self.names(self.compiled.methods)] or [()]
+
+        def pilot(target: Target, method: tuple[str, ...]) -> None:
+            target.findings(replicates, target.read(replicates), method, self.request)
+
+        return [
+            untaken(*(functools.partial(pilot, self.targets[number], method) for number in own for method in methods))
+            for own in members
+        ]
 
     @functools.cached_property
     def _kernel(self) -> tuple[Batch, list[list[int]]]:
@@ -162,18 +168,18 @@ class Study(Unplaced):
             level=self.request.confidence.tabulated(),
             methods=names,
             resamples=self.request.resamples,
-            left_out=frozenset(),
         )
-        if (known := digest(dataclasses.replace(kernel, key=None))) not in _piloted:
+        if (left_out := _piloted.get(known := digest(dataclasses.replace(kernel, key=None)))) is None:
             if len(_piloted) >= _PILOTS_KEPT:
                 _piloted.clear()
-            _piloted[known] = untaken(self._pilot)
-        kernel = dataclasses.replace(kernel, left_out=_piloted.get(known, frozenset()))
+            left_out = _piloted[known] = self._untaken(members)
+        groups = [dataclasses.replace(group, left_out=own) for group, own in zip(kernel.groups, left_out)]
+        kernel = dataclasses.replace(kernel, groups=groups)
         resampled = any("bootstrap" in name for name in names)
         numbers_per_lane = self.numbers_per_sample * (_RESAMPLES_AT_ONCE if resampled else 1)
         if self.draws.on_device and "weight" not in self.draws.shared and recipe.plan.rows_per_draw is None:
             numbers_per_lane += recipe.plan.population_size  # such a draw visits every unit
-        is_long = bool(recipe.margins.listed) or any(len(own.truth) > 1 for own in targets.values())
+        is_long = bool(recipe.margins.listed) or any(own.is_long for own in targets.values())
         return Batch(for_kernel(kernel), numbers_per_lane, is_long), members
 
     def chunk_size(self, replications: int) -> int:

@@ -67,6 +67,12 @@ class Target:
     null: Floats | None  # a row of values for each parameter that is tested
     tested: tuple[int, ...] = static()
 
+    @property
+    def is_long(self) -> bool:
+        """Whether its kernel takes many seconds to compile."""
+        estimator = self.reading.estimator
+        return len(self.truth) > 1 or estimator.without_response is not estimator
+
     def for_rows(self, rows: int, size: int) -> "Target":
         return dataclasses.replace(
             self, reading=self.reading.for_rows(rows), census=self.census and self.census.for_rows(size)

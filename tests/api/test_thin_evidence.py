@@ -112,7 +112,7 @@ def test_a_quantile_keeps_its_rules_under_a_response_model():
     fits = heaped(0).fit(els.quantile("y"), by="domain", response="r ~ x")
     first, second = (np.abs(fits[label].confint()[0] - fits[label].estimate) for label in (0, 1))
     difference = fits.contrast({0: 1, 1: -1})
-    expected = np.hypot(first, second[::-1])  # the domains share no row
+    expected = first + second[::-1]  # both are heaped, and may be a jump off together
     np.testing.assert_allclose(np.abs(difference.confint()[0] - difference.estimate), expected, atol=0.01)
     with pytest.warns(els.ElsurveyWarning, match="too few to bound"):
         assert heaped(0, 60).fit(els.quantile("x", 0.99), response="r ~ x").confint()[0, 1] == np.inf

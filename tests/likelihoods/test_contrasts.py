@@ -73,6 +73,18 @@ def test_heaped_medians_that_may_be_equal_are_not_told_apart():
     assert difference.confint(1 - 0.98 * pvalue)[0, 0] <= 0 < difference.confint(1 - 1.02 * pvalue)[0, 0]
 
 
+def test_two_heaped_medians_may_both_be_a_whole_jump_off():
+    """Each share below the gap is 0.4 standard errors from a half, so the medians may well be the other way round."""
+    first, second = np.repeat([10, 11], [103, 97]), np.repeat([10, 11], [97, 103])
+    fit = groups(first, second, els.quantile("y"))
+    difference, ratio = fit.contrast({"1": 1, "0": -1}), fit.derive(lambda theta: theta[1] / theta[0])
+    assert difference.estimate[0] == 1
+    approx(difference.confint()[0], [-1, 1], atol=1e-9)
+    approx(ratio.confint()[0], [10 / 11, 11 / 10], atol=1e-9)
+    each = fit.test({"0": 11}).statistic, fit.test({"1": 10}).statistic
+    approx(difference.test(-1).statistic, 2 * max(each), rtol=0.02)  # but for their df
+
+
 def test_a_far_quantile_leaves_a_contrast_open(people):
     contrast = els.Design(people).fit(els.quantile("y", [0.5, 0.99])).contrast({"y[0.99]": 1, "y[0.5]": -1})
     with pytest.warns(els.ElsurveyWarning, match="infinite"):

@@ -78,6 +78,11 @@ class Knots:
         weighted = problems if len(self._cumulative) > 1 else own
         return below, value, beyond - first, self._cumulative[weighted, first], self._cumulative[weighted, beyond]
 
+    def heap(self, problems: Ints, share: Floats) -> Floats:
+        """The range of u over which ties hold the quantile at u = `share` still."""
+        _, _, count, start, end = self._segment(problems, search(self._cumulative, problems, share) - 1)
+        return (end - start) * (1 - 1 / xp.maximum(count, 1))
+
     def value(self, problems: Ints, share: Floats) -> Floats:
         """The quantile at u = `share`."""
         below, value, count, start, end = self._segment(problems, search(self._cumulative, problems, share) - 1)

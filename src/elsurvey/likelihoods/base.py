@@ -85,6 +85,11 @@ class Likelihood:
         """For one quantile: the chances that the whole sample lies above it, and below it, as (samples, 2)."""
         return None
 
+    @property
+    def is_heaped(self) -> Mask:
+        """Whether it is a quantile that ties hold still for more than a standard error, so that its ends jump."""
+        return np.zeros(1, bool)
+
     def woodruff_ends(self, critical: PerSample) -> Floats:
         """For one quantile: the ends that lie this many standard errors of the distribution function away."""
         raise ElsurveyError(

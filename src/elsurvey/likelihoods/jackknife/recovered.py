@@ -31,6 +31,7 @@ _DIFFERENCE, _SETTLED, _MAX_STEPS = 1e-7, 1e-6, 200
 # A slope this many times the function's own change marks a pole.
 _STEEP = 1e4
 _FAR = 1e12
+_RIDGE = 1e-9
 # The roots at which the distances to the ends are made to rise, and the most parameters whose subsets are all tried.
 _STAGES = np.concatenate([np.arange(1, 40) / 10, np.arange(16, 33) / 4])
 _FEW_PARAMETERS = 8
@@ -85,6 +86,30 @@ class RecoveredLikelihood(InfluenceLikelihood):
         return distances
 
     def _distance(self, signs: Floats, root: Floats) -> Floats:
+        found = self._nested(signs, root)
+        return np.maximum(found, self._jumping_together(signs, root)) if self._heaped.sum() > 1 else found
+
+    @functools.cached_property
+    def _heaped(self) -> Mask:
+        return np.array([own.is_heaped[0] for own, _ in self._marginals])
+
+    def _jumping_together(self, signs: Floats, root: Floats) -> Floats:
+        """Heaped quantiles may all be off by a whole jump, and such errors add up, where the ellipsoid adds squares.
+
+        This is the point of their joint region at which each has the same root.
+        """
+        direction = np.sign(self._gradient)
+        matrix = self._correlations[0][np.ix_(self._heaped, self._heaped)] + _RIDGE * np.eye(self._heaped.sum())
+        each = root / np.sqrt(direction[self._heaped] @ np.linalg.solve(matrix, direction[self._heaped]) + _RIDGE)
+        # An endless side has made the interval endless already.
+        moves = np.nan_to_num(self._own_distances(signs, each), posinf=0) * direction * self._heaped
+        if self._function is None:
+            return moves @ self._gradient
+        with np.errstate(all="ignore"):
+            change = self._function(self._source.estimate[0] + signs[:, None] * moves) - self.estimate[0]
+        return np.fmax(signs * change, 0)
+
+    def _nested(self, signs: Floats, root: Floats) -> Floats:
         """While one end stands still, a correlated one may draw the function's end back in. Intervals must nest."""
         found = self._combined(signs, distances := self._own_distances(signs, root))
         if not self._has_ties or not (doubtful := self._may_have_shrunk(distances)).any():

@@ -56,6 +56,11 @@ class QuantileLikelihood(NonSmoothLikelihood):
         size, order = self.support.sample.kish_size(weight), self.problem.quantiles[0][1]
         return xp.broadcast_to(xp.exp(size[:, None] * xp.log(xp.stack([1 - order, order]))), (len(self.centre), 2))
 
+    @property
+    def is_heaped(self) -> Mask:
+        (knots, order), samples = self.problem.quantiles[0], np.arange(len(self.centre))
+        return knots.heap(samples, order + np.zeros(len(samples))) > self.coordinate_se[:, 0]
+
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
         """No p-value is less than twice the chance that the sample misses the quantile on that side."""
         found = super()._profile(samples, index, values)

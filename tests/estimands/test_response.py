@@ -50,6 +50,50 @@ def test_the_indicator_may_be_named_and_full_response_needs_no_model(people, gap
     assert_same_fit(design.fit(els.mean("y"), response="~ x"), design.fit(els.mean("y")))
 
 
+def in_classes(people):
+    """Everyone in the first class answered."""
+    answered = (np.arange(120) % 3 == 0) | (np.random.default_rng(3).random(120) < 0.7)
+    return people.assign(kind=np.array(list("abc"))[np.arange(120) % 3], answered=answered)
+
+
+@pytest.mark.parametrize("formula", ["answered ~ kind", "answered ~ kind + I(kind == 'b')"])
+def test_a_class_in_which_everyone_responded_keeps_its_weights(people, formula):
+    table = in_classes(people)
+    fit = els.Design(table).fit(els.mean("y"), response=formula)
+    by_class = table["kind"]
+    centre = table["y"].where(table["answered"]).groupby(by_class).transform("mean")
+    rate = table["answered"].groupby(by_class).transform("mean")
+    linearised = centre + table["answered"] * (table["y"] - centre) / rate
+    assert fit.estimate == pytest.approx([centre.mean()], rel=1e-9)
+    assert fit.se == pytest.approx([linearised.sem()], rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("estimand", "small_sample"), [(els.glm("y ~ x"), True), (els.quantile("y"), True), (els.mean("y"), "profile")]
+)
+@pytest.mark.slow
+def test_a_redundant_term_of_the_response_model_changes_nothing(gappy, clustered, small_sample, estimand):
+    design = clustered(gappy, small_sample=small_sample)
+    assert_same_fit(design.fit(estimand, response="~ x + I(1 - x)"), design.fit(estimand, response="~ x"))
+
+
+def test_a_sample_of_a_batch_may_lack_a_class(people):
+    table = in_classes(people)
+    tables = [table, *(table.assign(kind=table["kind"].replace(lost, "c")) for lost in "ab")]
+    data = {name: np.stack([own[name].to_numpy() for own in tables]) for name in ("y", "kind", "answered")}
+    found = els.fit_batch(els.mean("y"), data, response="answered ~ kind").confint()
+    expected = [els.Design(own).fit(els.mean("y"), response="answered ~ kind").confint() for own in tables]
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+def test_a_class_in_which_nobody_responded_is_refused(people):
+    table = in_classes(people)
+    with pytest.raises(els.ElsurveyError, match="response model: There is separation"):
+        els.Design(table.assign(answered=table["answered"] & (table["kind"] != "c"))).fit(
+            els.mean("y"), response="answered ~ kind"
+        )
+
+
 def test_bad_response_models_are_refused_and_large_fractions_flagged(gappy, clustered):
     faults = {
         "must be known for": "answered ~ y",

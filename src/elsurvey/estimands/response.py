@@ -11,9 +11,8 @@ from elsurvey.engine.equations import Equations
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
 from elsurvey.estimands.base import Caution, Estimator, Problem, Rows
-from elsurvey.estimands.families import Score
-from elsurvey.estimands.glm import GlmEstimator
 from elsurvey.estimands.index_equations import IndexEquations
+from elsurvey.estimands.response_model import response_model
 from elsurvey.tables.formula import Terms
 
 
@@ -25,14 +24,17 @@ class _ResponseEquations(Equations):
     response: IndexEquations
     counted: Floats = per_row()  # the respondents that g applies to
     modelled: Floats = per_row()  # the rows that the response model applies to
+    idle: Floats | None
+    filler: Floats | None = per_row()
     split: int = static()
 
     def rows(self, theta: Floats) -> Floats:
         own, model = theta[: self.split], theta[self.split :]
         inflation = self.counted / jax.nn.sigmoid(self.response.predictor(model))
-        return jnp.concatenate(
-            [self.inner.rows(own) * inflation[None], self.response.rows(model) * self.modelled[None]]
-        )
+        scores = self.response.rows(model)
+        if self.idle is not None and self.filler is not None:
+            scores += self.filler - (self.idle * model)[:, None]
+        return jnp.concatenate([self.inner.rows(own) * inflation[None], scores * self.modelled[None]])
 
     def constant(self, theta: Floats) -> Floats:
         own, terms = theta[: self.split], len(theta) - self.split
@@ -103,10 +105,8 @@ class WithResponse(Estimator):
         split = rows.values.shape[1] - self.added_columns
         counted, modelled = rows.values[:, split], rows.values[:, split + 1]
         model_rows = Rows(rows.values[:, split + 2 :], rows.weight * modelled, modelled > 0)
-        model = GlmEstimator(self.predictors, None, Score("binomial", "logit")).problem(model_rows)
-        response = model.equations()
-        assert isinstance(response, IndexEquations)
-        adjusted = rows.weight * counted * (1 + xp.exp(-response.offset))
+        model = response_model(model_rows, self.predictors)
+        adjusted = rows.weight * counted * (1 + xp.exp(-model.equations.offset))
         inner = self.inner.problem(Rows(rows.values[:, :split], adjusted, rows.inside))
         return dataclasses.replace(
             inner,
@@ -114,7 +114,7 @@ class WithResponse(Estimator):
             status=xp.where(model.status == Status.CONVERGED, inner.status, model.status),
             magnitude=xp.concatenate([inner.magnitude, model.magnitude], axis=1),
             equations=lambda: _ResponseEquations(
-                inner.equations(), response, counted, modelled, inner.report.shape[-1]
+                inner.equations(), model.equations, counted, modelled, model.idle, model.filler, inner.report.shape[-1]
             ),
             linear=None,
             scores=None,

@@ -143,7 +143,7 @@ class Study(Unplaced):
         picks = Draws(recipe.plan, self.draws.seed if recipe.plan.needs_key else 0)(numbers)
         replicates = recipe.replications(picks, np.ones(PILOT_SAMPLES, bool), Seeds(self.key, numbers))
         names = {"el-bootstrap": "el", "bootstrap": "wald"}
-        methods = [(names.get(name, name),) for name in self.names(self.compiled.methods)] or [()]
+        methods: list[tuple] = [(names.get(name, name),) for name in self.names(self.compiled.methods)] or [()]
 
         def pilot(target: Target, method: tuple[str, ...]) -> None:
             target.findings(replicates, target.read(replicates), method, self.request)

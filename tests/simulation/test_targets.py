@@ -125,3 +125,14 @@ def test_faults_in_these_arguments_are_named(population, study, in_numpy):
         study(replications=2).power()
     with pytest.raises(els.ElsurveyError, match="same number of factors"):
         els.compare({1: (one := study(replications=2)), (1, 2): one})
+
+
+def test_samples_without_a_case_count_towards_the_bias_of_the_variance():
+    population = {"case": np.arange(2000) < 20}
+    study = els.simulate(population, els.sampling.Simple(100), els.mean("case"), replications=400)
+    share = study.replicates()["estimate"]
+    assert (share == 0).mean() > 0.25
+    variance = (1 - 100 / 2000) * share * (1 - share) / 99
+    row = study.summary().iloc[0]
+    assert row["variance_bias"] == pytest.approx(variance.mean() / share.var() - 1)
+    assert row["mean_se"] == pytest.approx(np.sqrt(variance).mean())

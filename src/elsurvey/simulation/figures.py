@@ -33,9 +33,9 @@ def deviation(values: Floats) -> Figure:
 
 def variance_bias(error: Floats, se: Floats) -> Figure:
     """The mean of se² over the variance of the errors, less one."""
-    both = np.isfinite(error) & np.isfinite(se)
-    if both.sum() < 2 or not (variance := error[both].var(ddof=1)):
+    se, error = se[np.isfinite(error)], error[np.isfinite(error)]
+    if (has_se := np.isfinite(se)).sum() < 2 or not (variance := error.var(ddof=1)):
         return _NONE
-    claimed, squares = se[both] ** 2, (error[both] - error[both].mean()) ** 2
-    ratio = float(claimed.mean() / variance)
-    return ratio - 1, _error((claimed - ratio * squares) / variance)
+    claimed = (se[has_se] ** 2).mean()
+    ratio, excess = float(claimed / variance), np.where(has_se, se**2 - claimed, 0) / has_se.mean()
+    return ratio - 1, _error((excess - ratio * (error - error.mean()) ** 2) / variance)

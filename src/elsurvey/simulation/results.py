@@ -84,6 +84,9 @@ class Simulation(Displayed, Immutable):
         failed, (below, above) = records.status[:, m, j] >= FIRST_FAILURE, _misses(lower, upper, truth)
         length, error = (upper - lower)[~failed], records.estimate[:, m, j] - truth
         known = error[np.isfinite(error)]
+        if list(self._methods.values())[m] and np.isfinite(se).any():
+            # A fit reports no standard error for a sample without variation, but its variance estimator gave zero.
+            se = np.where(np.isnan(se) & (~failed | (records.status[:, m, j] == Status.DEGENERATE)), 0, se)
         return {"failures": failed.sum()} | _flat(
             coverage=figures.share(~(failed | below | above)),
             lower_error=figures.share(below & ~failed),

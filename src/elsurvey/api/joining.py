@@ -1,7 +1,7 @@
 """Several fits on one design as one."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from elsurvey.api.fit import Fit
 from elsurvey.api.functions import label_text
 from elsurvey.engine.arrays import Mask
-from elsurvey.errors import ElsurveyError, listing
+from elsurvey.errors import ElsurveyError, listing, warn
 from elsurvey.likelihoods.joined import Joined
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import check_limit
@@ -41,6 +41,20 @@ def shared_names(fits: Mapping[Any, Fit]) -> list[str]:
     return fits[first].names
 
 
+def _warn_of_other_bases(fits: Iterable[Fit]) -> None:
+    first, differing = dict[str, Any](), dict[str, None]()
+    for terms in dict.fromkeys(own for fit in fits if (own := fit._naming.terms)):
+        for text, factor in terms.factors.items():
+            if (known := first.setdefault(text, factor)) is not factor and not known.has_basis_of(factor):
+                differing[text] = None
+    if differing:
+        warn(
+            f"Each fit takes the centre, scale, knots or reference level of {listing(differing)} from its own rows, so "
+            "coefficients of one name cannot be compared. Write the constants out, as in I(x - 40), or fit one model "
+            "with an interaction."
+        )
+
+
 def joined(fits: Mapping[Any, Fit]) -> Fit:
     if not isinstance(fits, Mapping) or not len(fits):
         raise ElsurveyError("join takes a dict from labels to fits, such as the result of fit(..., by=).")
@@ -62,6 +76,7 @@ def joined(fits: Mapping[Any, Fit]) -> Fit:
     check_limit("parameters", len(names))
     if len(set(names)) < len(names):
         raise ElsurveyError(f"The labels {listing(fits)} do not give distinct names. Rename them.")
+    _warn_of_other_bases(fits.values())
     parameters, each = Joined(members, names), [count for fit in fits.values() for count in fit._each]
     dropped = np.unique(np.concatenate([fit._dropped for fit in fits.values()]))
     causes = {status: cause for fit in fits.values() for status, cause in fit._causes.items()}

@@ -10,6 +10,7 @@ from elsurvey.errors import ElsurveyError, listing, unknown
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.regressors import RegressionEstimator
 from elsurvey.likelihoods.base import Index
+from elsurvey.tables.terms import Terms
 
 
 class Naming(NamedTuple):
@@ -20,6 +21,10 @@ class Naming(NamedTuple):
     def _regression(self) -> RegressionEstimator | None:
         estimator = getattr(self.estimator, "inner", self.estimator)
         return estimator if isinstance(estimator, RegressionEstimator) else None
+
+    @property
+    def terms(self) -> Terms | None:
+        return None if self._regression is None else self._regression.terms
 
     def _spelt(self, name: Any) -> Any:
         """The parameter that a name means. Version 0.1.0 wrote some whole-number and Boolean levels as floats."""
@@ -44,7 +49,7 @@ class Naming(NamedTuple):
     def _of_terms(self, wanted: Sequence[str]) -> Index:
         regression = self._regression
         index: list[int] = []
-        terms = {} if regression is None or regression.terms is None else regression.terms.groups
+        terms = {} if self.terms is None else self.terms.groups
 
         def factors(term: str) -> tuple[str, ...]:
             return tuple(sorted(re.sub(r"[\s`]", "", term).split(":")))

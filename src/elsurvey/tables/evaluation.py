@@ -16,7 +16,7 @@ from elsurvey.errors import ElsurveyError
 from elsurvey.tables.columns import Labels, as_labels, as_numbers, typed
 from elsurvey.tables.diagnosis import first_line, mostly_numbers
 from elsurvey.tables.factors import Categories, Factor, Numeric, agree
-from elsurvey.tables.formula_text import Expression
+from elsurvey.tables.formula_text import BRACKETS_ADVICE, Expression
 from elsurvey.tables.sources import as_series
 from elsurvey.tables.transforms import FUNCTIONS
 
@@ -34,7 +34,8 @@ def evaluate(expression: Expression, columns: Mapping[str, Any], rows: int, stat
         raise
     except Exception as error:  # the user's own code
         _refuse_any_text(columns)
-        raise ElsurveyError(f"The term {expression.text!r} cannot be evaluated: {first_line(error)}") from None
+        advice = f" {BRACKETS_ADVICE}" if re.search("[&|]", expression.code) else ""
+        raise ElsurveyError(f"The term {expression.text!r} cannot be evaluated: {first_line(error)}{advice}") from None
     if isinstance(factor, Categories) and expression.call != "C" and re.search(r" [+*] ", expression.code):
         _refuse_any_text(columns)  # "5" * 2 is "55"
     state.update(learnt)

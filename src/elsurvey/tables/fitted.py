@@ -52,6 +52,20 @@ class Fitted(NamedTuple):
     def with_levels(self, factor: Factor) -> "Fitted":
         return self._replace(levels=factor.labels.levels) if isinstance(factor, Categories) else self
 
+    def has_basis_of(self, other: "Fitted") -> bool:
+        """Whether coefficients of the same name mean the same in two fits."""
+        if self.levels and other.levels:
+            return self.levels[0] == other.levels[0] or "Treatment" in self.expression.text
+        if self.examples is None or other.examples is None:
+            return True
+        columns, expected = self.examples
+        arguments = {name: pd.Series(column) for name, column in columns.items()}
+        try:
+            found = evaluate(self.expression, arguments, len(expected.gaps()), copy.deepcopy(other.state))
+        except ElsurveyError:  # as beyond a spline's outer knots
+            return False
+        return agree(found, expected, 1e-9)
+
     def on(self, columns: Mapping[str, pd.Series], rows: int) -> Factor:
         """`columns` have no gaps."""
         self._check_row_by_row()

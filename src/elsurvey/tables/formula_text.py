@@ -11,6 +11,10 @@ from elsurvey.tables.diagnosis import first_line
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _COMPARISONS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)"
+# R's power, where Python would take the bits of a number.
+_POWER = re.compile(rf"\^(?=\s*(?:[-+]?\s*{_NUMBER}|\([-+*/.\d\s]+\)))|(?P<base>(?<![\w.]){_NUMBER}\s*)\^")
+BRACKETS_ADVICE = "Put each comparison in brackets, as in I((age > 50) & smoker)."
 _BASES = ("poly", "bs", "cr", "cs", "cc")
 
 
@@ -30,14 +34,52 @@ class Side(NamedTuple):
     expressions: dict[str, Expression]
 
 
+def _unquoted(text: str) -> str:
+    return _QUOTED.sub(lambda quoted: " " * len(quoted[0]), text)
+
+
+def _outermost(text: str, characters: str) -> list[int]:
+    """The positions of these characters, outside quotes and brackets."""
+    depth, found = 0, []
+    for position, character in enumerate(_unquoted(text)):
+        depth += (character in "([{") - (character in ")]}")
+        if character in characters and not depth:
+            found.append(position)
+    return found
+
+
 def split_formula(formula: str) -> list[str]:
     """The text on each side of each tilde that is not within quotes or brackets."""
-    depth, cuts = 0, [-1]
-    for position, character in enumerate(_QUOTED.sub(lambda quoted: " " * len(quoted[0]), formula)):
-        depth += (character in "([{") - (character in ")]}")
-        if character == "~" and not depth:
-            cuts.append(position)
+    cuts = [-1, *_outermost(formula, "~")]
     return [formula[start + 1 : stop] for start, stop in zip(cuts, [*cuts[1:], len(formula)])]
+
+
+def _as_r_reads(formula: str) -> str:
+    """With x^2 as a power, and a response's operators as arithmetic. Formulaic would drop the z of y - z."""
+    for power in reversed(list(_POWER.finditer(_unquoted(formula)))):
+        formula = f"{formula[: power.end() - 1]}**{formula[power.end() :]}"
+    left, *rest = split_formula(formula)
+    bare = left.strip()
+    while bare.startswith("(") and _outermost(bare, ")") == [len(bare) - 1]:
+        bare = bare[1:-1].strip()
+    return "~".join([f"I({bare}) ", *rest]) if rest and _outermost(bare, "-*/^%<>=") else formula
+
+
+def precedence_note(formula: str) -> str:
+    """If a comparison stands bare beside & or |, which bind more tightly than it in Python, and less in R."""
+    seen: list[set[bool]] = [set()]  # within each open bracket: whether each operator is a comparison
+    for token in re.findall(r"[=!]=|[][(){},<>&|]", _unquoted(_as_r_reads(formula))):
+        if token in "([{":
+            seen.append(set())
+        elif token in ")]}":
+            seen = seen[:-1] or [set()]
+        elif token == ",":
+            seen[-1] = set()
+        elif len(seen) > 1:
+            seen[-1].add(token not in "&|")
+            if len(seen[-1]) == 2:
+                return f"In {formula!r}, & and | are worked out before the comparisons. {BRACKETS_ADVICE}"
+    return ""
 
 
 def check_formula(formula: Any) -> str:
@@ -58,7 +100,7 @@ def _parse(formula: str, names: tuple[str, ...]) -> tuple[Side | None, Side]:
     from formulaic.parser.algos import tokenize
 
     try:
-        parsed: Any = formulaic.Formula(formula, _context={"__formulaic_variables_available__": names})
+        parsed: Any = formulaic.Formula(_as_r_reads(formula), _context={"__formulaic_variables_available__": names})
         parts = [getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)]
         if not all(part is None or isinstance(part, formulaic.SimpleFormula) for part in parts):
             raise ElsurveyError("parts separated by | are not supported. For 'or', write I(a | b).")
@@ -137,6 +179,10 @@ class _Renamer(ast.NodeTransformer):
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         is_module = isinstance(node.value, ast.Name) and node.value.id in ("np", "contr")
         return node if is_module else self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        return ast.Call(ast.Name("_xor"), [node.left, node.right], []) if isinstance(node.op, ast.BitXor) else node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):

@@ -16,7 +16,7 @@ from elsurvey.tables.diagnosis import mostly_numbers
 from elsurvey.tables.evaluation import evaluate, refuse_numbers_as_text
 from elsurvey.tables.factors import Categories, Factor, Numeric
 from elsurvey.tables.fitted import Fitted, as_argument
-from elsurvey.tables.formula_text import Expression, parse
+from elsurvey.tables.formula_text import Expression, parse, precedence_note
 from elsurvey.tables.responses import categories_of, response_of
 from elsurvey.tables.table import Table, TableView
 from elsurvey.tables.terms import Terms
@@ -136,7 +136,7 @@ def build(formula: str, table: Table, used: Mask, binomial: bool) -> tuple[Terms
     terms = Terms(
         names=tuple(column.name for column in columns),
         groups={term: tuple(j for j, _ in own) for term, own in groupby(enumerate(columns), lambda own: own[1].term)},
-        notes=tuple(notes[text] for text in reduced if notes.get(text)) + response.notes,
+        notes=tuple(filter(None, (*map(notes.get, reduced), *response.notes, precedence_note(formula)))),
         formula=formula,
         coefficients=columns,
         offsets=right.offsets,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from elsurvey.errors import warn
 from elsurvey.tables.columns import Labels, as_labels, relevelled, typed
 from elsurvey.tables.factors import Categories
 from elsurvey.tables.sources import as_series
@@ -48,10 +49,22 @@ def _compare(relation: str, left: Any, right: Any) -> Any:
     return pd.Series(result, dtype="boolean").mask(gaps) if gaps.ndim == 1 and gaps.any() else result
 
 
+def _xor(left: Any, right: Any) -> Any:
+    advice = "In a formula, ^ between two columns is Python's exclusive or. For a power, write **."
+    try:
+        result = left ^ right
+    except TypeError:
+        raise TypeError(advice) from None
+    if not all(np.isin(own, (0, 1)).all() for own in (left, right)):
+        warn(advice)
+    return result
+
+
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     **{name: _past_gaps(TRANSFORMS[name]) for name in ("center", "scale", "standardize")},
     "_compare": _compare,
+    "_xor": _xor,
     "C": _categories,
     "cbind": lambda *columns: dict(enumerate(columns, start=1)),
     "hashed": _hashed,

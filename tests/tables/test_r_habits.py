@@ -1,0 +1,81 @@
+"""Formulas that R reads in one way, and Python or Formulaic in another."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import elsurvey as els
+
+
+@pytest.fixture
+def table():
+    generator = np.random.default_rng(0)
+    whole = {name: generator.integers(1, 9, 90) for name in ("y", "z", "k", "a^2")}
+    return pd.DataFrame(whole | {"x": generator.normal(size=90), "p": generator.random(90) < 0.5, "g": [0, 1, 1] * 30})
+
+
+@pytest.mark.parametrize(
+    ("formula", "response", "term"),
+    [
+        ("y ~ I(k^2)", "y", "k**2"),
+        ("y ~ I(3 * (x + 1) ^ 2 - 1)", "y", "3 * (x + 1)**2 - 1"),
+        ("y ~ I(k^-1)", "y", "1 / k"),
+        ("y ~ I(k^(1/3))", "y", "k**(1 / 3)"),
+        ("y ~ np.log(1.5^k + 1)", "y", "log(1.5**k + 1)"),
+        ("y ~ `a^2`", "y", "`a^2`"),
+        ("y ~ I(p ^ (1 < x))", "y", "p != (1 < x)"),
+        ("y - z ~ x", "y - z", "x"),
+        ("(y - z) ~ x", "y - z", "x"),
+        ("(y - z) / (z + 1) ~ x", "(y - z) / (z + 1)", "x"),
+        ("y - 1 ~ x", "y - 1", "x"),
+        ("-y ~ x", "-y", "x"),
+        ("y^2 ~ x", "y**2", "x"),
+        ("np.log(y) - np.log(`a^2`) ~ x", "log(y) - log(`a^2`)", "x"),
+        ("y >= 4 ~ x", "y >= 4", "x"),
+    ],
+)
+def test_arithmetic_is_read_as_r_reads_it(table, formula, response, term):
+    expected = np.polyfit(1.0 * table.eval(term), 1.0 * table.eval(response), 1)[::-1]
+    np.testing.assert_allclose(els.Design(table).fit(els.glm(formula)).estimate, expected, rtol=1e-9)
+
+
+def test_a_binomial_quotient_is_a_share(table):
+    fit = els.Design(table.assign(n=table["y"] + table["z"])).fit(els.glm("y / n ~ 1", family="binomial"))
+    share = (table["y"] / (table["y"] + table["z"])).mean()
+    assert fit.estimate == pytest.approx([np.log(share / (1 - share))])
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"), [("I(k ^ z)", r"write \*\*"), ("I(z > 1 & k)", "in brackets"), ("I(z | k == 3)", "in brackets")]
+)
+def test_operators_that_mean_something_else_give_a_warning(table, term, advice):
+    with pytest.warns(els.ElsurveyWarning, match=advice):
+        els.Design(table).fit(els.glm(f"y ~ {term}"))
+
+
+@pytest.mark.parametrize(("term", "advice"), [("I(k ^ x)", r"write \*\*"), ("I(k > 2 & z > 3)", "in brackets")])
+def test_and_where_they_fail_the_message_says_what_to_write(table, term, advice):
+    with pytest.raises(els.ElsurveyError, match=advice):
+        els.Design(table).fit(els.glm(f"y ~ {term}"))
+
+
+@pytest.mark.parametrize("term", ["poly(x, 2)", "center(x)", "bs(x, df=4)", "I(x - x.mean())"])
+def test_coefficients_on_different_bases_are_not_compared_in_silence(table, term):
+    fits = els.Design(table).fit(els.glm(f"y ~ {term}"), by="g")
+    with pytest.warns(els.ElsurveyWarning, match="cannot be compared"):
+        els.join(fits)
+
+
+def test_nor_are_those_against_different_reference_levels(table):
+    kind = np.where(table["p"], "c", np.where(table["g"], "b", "a"))
+    with pytest.warns(els.ElsurveyWarning, match="reference level 'a'"):
+        fits = els.Design(table.assign(kind=kind)).fit(els.glm("y ~ kind"), by="g")
+    with pytest.warns(els.ElsurveyWarning, match="reference level") as heard:
+        fits.contrast({0: 1, 1: -1})
+    assert any("cannot be compared" in str(own.message) for own in heard)
+
+
+def test_coefficients_on_one_basis_are(table):
+    formula = "y ~ I(x - 1) + np.log(k) + C(p) + poly(z, 2, raw=True)"
+    fits = els.Design(table).fit(els.glm(formula), by="g")
+    np.testing.assert_allclose(fits.contrast({0: 1, 1: -1}).estimate, fits[0].estimate - fits[1].estimate)

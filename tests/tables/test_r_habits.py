@@ -28,6 +28,11 @@ def table():
         ("(y - z) ~ x", "y - z", "x"),
         ("(y - z) / (z + 1) ~ x", "(y - z) / (z + 1)", "x"),
         ("y - 1 ~ x", "y - 1", "x"),
+        ("y + 1 ~ x", "y + 1", "x"),
+        ("y + y ~ x", "2 * y", "x"),
+        ("y + z + k ~ x", "y + z + k", "x"),
+        ("{y - z} / 2 ~ x", "(y - z) / 2", "x"),
+        ("y ~ I(p ^ 1)", "y", "~p"),
         ("-y ~ x", "-y", "x"),
         ("y^2 ~ x", "y**2", "x"),
         ("np.log(y) - np.log(`a^2`) ~ x", "log(y) - log(`a^2`)", "x"),
@@ -37,6 +42,17 @@ def table():
 def test_arithmetic_is_read_as_r_reads_it(table, formula, response, term):
     expected = np.polyfit(1.0 * table.eval(term), 1.0 * table.eval(response), 1)[::-1]
     np.testing.assert_allclose(els.Design(table).fit(els.glm(formula)).estimate, expected, rtol=1e-9)
+
+
+def test_a_power_is_tested_as_it_was_written(table):
+    fit = els.Design(table).fit(els.glm("y ~ k + I(k^2)"))
+    assert fit.test("I(k^2)").pvalue == fit.test({"I(k ** 2)": 0}).pvalue
+
+
+def test_failures_may_be_worked_out(table):
+    design = els.Design(table.assign(n=table["y"] + table["z"]))
+    fit = design.fit(els.glm("y + (n - y) ~ 1", family="binomial"))
+    assert fit.estimate == pytest.approx([np.log(table["y"].sum() / table["z"].sum())])
 
 
 def test_a_binomial_quotient_is_a_share(table):
@@ -59,9 +75,16 @@ def test_and_where_they_fail_the_message_says_what_to_write(table, term, advice)
         els.Design(table).fit(els.glm(f"y ~ {term}"))
 
 
-@pytest.mark.parametrize("term", ["poly(x, 2)", "center(x)", "bs(x, df=4)", "I(x - x.mean())"])
-def test_coefficients_on_different_bases_are_not_compared_in_silence(table, term):
-    fits = els.Design(table).fit(els.glm(f"y ~ {term}"), by="g")
+@pytest.mark.parametrize(
+    "formula",
+    [
+        *(f"y ~ {term}" for term in ("poly(x, 2)", "center(x)", "bs(x, df=4)", "I(x - x.mean())")),
+        "y ~ C(x > x.quantile(0.2) + x.size / 60)",
+        "scale(y) ~ x",
+    ],
+)
+def test_coefficients_on_different_bases_are_not_compared_in_silence(table, formula):
+    fits = els.Design(table).fit(els.glm(formula), by="g")
     with pytest.warns(els.ElsurveyWarning, match="cannot be compared"):
         els.join(fits)
 
@@ -79,3 +102,14 @@ def test_coefficients_on_one_basis_are(table):
     formula = "y ~ I(x - 1) + np.log(k) + C(p) + poly(z, 2, raw=True)"
     fits = els.Design(table).fit(els.glm(formula), by="g")
     np.testing.assert_allclose(fits.contrast({0: 1, 1: -1}).estimate, fits[0].estimate - fits[1].estimate)
+
+
+@pytest.mark.parametrize("terms", ["0 + kind", "C(kind, contr.treatment('c'))"])
+def test_a_missing_first_level_changes_no_fixed_basis(table, terms):
+    kind = np.where(table["p"], "c", np.where(table["g"], "b", "a"))
+    assert len(els.join(els.Design(table.assign(kind=kind)).fit(els.glm(f"y ~ {terms}"), by="g")).names) == 4
+
+
+def test_fits_of_the_same_rows_share_their_basis(table):
+    design = els.Design(table)
+    assert len(els.join({own: design.fit(els.glm(f"{own} ~ I(x - x.mean())")) for own in "yz"}).names) == 4

@@ -174,7 +174,7 @@ def read_replicates(table: Table, replicates: Any, weight: PerRow, weight_name: 
     view = table.within(weight[0] != 0)
 
     def read(source: Any) -> tuple[Floats, float, bool]:
-        column = view.numbers(source, "replicate")
+        column = np.ascontiguousarray(view.numbers(source, "replicate"))  # or each `take` would copy it
         if (unused := column[absent]).any():
             column = np.where(weight[0] == 0, 0, column)
         return column, column.sum(), bool((np.isfinite(unused) & (unused > 0)).any())  # while it is in the cache

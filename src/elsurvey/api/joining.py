@@ -42,11 +42,8 @@ def shared_names(fits: Mapping[Any, Fit]) -> list[str]:
 
 
 def _warn_of_other_bases(fits: Iterable[Fit]) -> None:
-    first, differing = dict[str, Any](), dict[str, None]()
-    for terms in dict.fromkeys(own for fit in fits if (own := fit._naming.terms)):
-        for text, factor in terms.factors.items():
-            if (known := first.setdefault(text, factor)) is not factor and not known.has_basis_of(factor):
-                differing[text] = None
+    models = list(dict.fromkeys(own for fit in fits if (own := fit._naming.terms)))
+    differing = dict.fromkeys(text for one, other in itertools.pairwise(models) for text in one.on_other_bases(other))
     if differing:
         warn(
             f"Each fit takes the centre, scale, knots or reference level of {listing(differing)} from its own rows, so "

@@ -52,7 +52,7 @@ class Naming(NamedTuple):
         terms = {} if self.terms is None else self.terms.groups
 
         def factors(term: str) -> tuple[str, ...]:
-            return tuple(sorted(re.sub(r"[\s`]", "", term).split(":")))
+            return tuple(sorted(re.sub(r"[\s`]", "", term).replace("^", "**").split(":")))
 
         spellings = {factors(re.sub(r"C\(`?(\w+)`?(,.*?)?\)(?=:|$)", r"\1", term)): term for term in terms}
         spellings |= {factors(term): term for term in terms}

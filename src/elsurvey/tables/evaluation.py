@@ -34,7 +34,7 @@ def evaluate(expression: Expression, columns: Mapping[str, Any], rows: int, stat
         raise
     except Exception as error:  # the user's own code
         _refuse_any_text(columns)
-        advice = f" {BRACKETS_ADVICE}" if re.search("[&|]", expression.code) else ""
+        advice = f" {BRACKETS_ADVICE}" if "truth value" in str(error) and re.search("[&|]", expression.code) else ""
         raise ElsurveyError(f"The term {expression.text!r} cannot be evaluated: {first_line(error)}{advice}") from None
     if isinstance(factor, Categories) and expression.call != "C" and re.search(r" [+*] ", expression.code):
         _refuse_any_text(columns)  # "5" * 2 is "55"

@@ -52,13 +52,13 @@ class Fitted(NamedTuple):
     def with_levels(self, factor: Factor) -> "Fitted":
         return self._replace(levels=factor.labels.levels) if isinstance(factor, Categories) else self
 
-    def has_basis_of(self, other: "Fitted") -> bool:
-        """Whether coefficients of the same name mean the same in two fits."""
-        if self.levels and other.levels:
-            return self.levels[0] == other.levels[0] or "Treatment" in self.expression.text
+    def is_like(self, other: "Fitted") -> bool:
+        """Whether the same code in another fit gives a row the same value."""
         if self.examples is None or other.examples is None:
             return True
-        columns, expected = self.examples
+        (columns, expected), (others, theirs) = self.examples, other.examples
+        if all(own.equals(others[name]) for name, own in columns.items()):
+            return agree(theirs, expected, 1e-9)
         arguments = {name: pd.Series(column) for name, column in columns.items()}
         try:
             found = evaluate(self.expression, arguments, len(expected.gaps()), copy.deepcopy(other.state))

@@ -11,9 +11,10 @@ from elsurvey.tables.diagnosis import first_line
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _COMPARISONS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)"
+# Nobody writes a power or a base of one, but p ^ 1 negates a flag.
+_NUMBER = r"(?!1(?![\d.e]))(?:\d+\.?\d*|\.\d+)"
 # R's power, where Python would take the bits of a number.
-_POWER = re.compile(rf"\^(?=\s*(?:[-+]?\s*{_NUMBER}|\([-+*/.\d\s]+\)))|(?P<base>(?<![\w.]){_NUMBER}\s*)\^")
+_POWER = re.compile(rf"\^(?=\s*(?:[-+]\s*[\d.]|{_NUMBER}|\([-+*/.\d\s]+\)))|(?<![\w.]){_NUMBER}\s*\^")
 BRACKETS_ADVICE = "Put each comparison in brackets, as in I((age > 50) & smoker)."
 _BASES = ("poly", "bs", "cr", "cs", "cc")
 
@@ -48,21 +49,35 @@ def _outermost(text: str, characters: str) -> list[int]:
     return found
 
 
+def _split(text: str, separator: str) -> list[str]:
+    cuts = [-1, *_outermost(text, separator)]
+    return [text[start + 1 : stop] for start, stop in zip(cuts, [*cuts[1:], len(text)])]
+
+
 def split_formula(formula: str) -> list[str]:
     """The text on each side of each tilde that is not within quotes or brackets."""
-    cuts = [-1, *_outermost(formula, "~")]
-    return [formula[start + 1 : stop] for start, stop in zip(cuts, [*cuts[1:], len(formula)])]
+    return _split(formula, "~")
+
+
+def _as_arithmetic(text: str, *, may_be_pair: bool = True) -> str:
+    """Formulaic would drop the z of a response y - z. Only a sum of two things stays: successes and failures."""
+    text = text.strip()
+    while text.startswith("(") and _outermost(text, ")") == [len(text) - 1]:
+        text = text[1:-1].strip()
+    if not _outermost(text, "-*/^%<>="):
+        parts = [_as_arithmetic(own, may_be_pair=False) for own in _split(text, "+")] if _outermost(text, "+") else []
+        if not parts:
+            return text
+        if may_be_pair and len(parts) == len(set(parts)) == 2 and not any(re.match(r"[\d.]|$", own) for own in parts):
+            return " + ".join(parts)
+    return "I(" + re.sub(r"\{([^{}:,]*)\}", r"(\1)", text) + ")"
 
 
 def _as_r_reads(formula: str) -> str:
-    """With x^2 as a power, and a response's operators as arithmetic. Formulaic would drop the z of y - z."""
     for power in reversed(list(_POWER.finditer(_unquoted(formula)))):
         formula = f"{formula[: power.end() - 1]}**{formula[power.end() :]}"
     left, *rest = split_formula(formula)
-    bare = left.strip()
-    while bare.startswith("(") and _outermost(bare, ")") == [len(bare) - 1]:
-        bare = bare[1:-1].strip()
-    return "~".join([f"I({bare}) ", *rest]) if rest and _outermost(bare, "-*/^%<>=") else formula
+    return "~".join([_as_arithmetic(left), *rest]) if rest else formula
 
 
 def precedence_note(formula: str) -> str:

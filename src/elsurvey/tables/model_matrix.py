@@ -141,6 +141,7 @@ def build(formula: str, table: Table, used: Mask, binomial: bool) -> tuple[Terms
         coefficients=columns,
         offsets=right.offsets,
         factors={text: fitted[text].with_levels(factors[text]) for text in right.expressions},
+        left_side={text: fitted[text] for text in (left.expressions if left else ())},
         guesses_event=bool(response.notes),
         has_trials=response.trials is not None,
     )

@@ -28,6 +28,7 @@ class Terms:
     coefficients: tuple["Column", ...]
     offsets: tuple[str, ...]
     factors: dict[str, "Fitted"]
+    left_side: dict[str, "Fitted"]
     guesses_event: bool = False  # whether the response is two labels, of which neither is plainly the event
     has_trials: bool = False  # whether the response is successes and failures
 
@@ -35,6 +36,18 @@ class Terms:
     def columns(self) -> tuple[str, ...]:
         """The columns of the data that the right side reads."""
         return tuple(dict.fromkeys(name for factor in self.factors.values() for name in factor.sources.values()))
+
+    def _reference_levels(self, text: str) -> list:
+        parts = [part for own in self.coefficients for part in own.parts if part.factor == text]
+        coded = np.any([part.by_level for part in parts if part.by_level is not None], axis=0)
+        return [level for code, level in enumerate(self.factors[text].levels or ()) if coded.ndim and not coded[code]]
+
+    def on_other_bases(self, other: "Terms") -> list[str]:
+        """The factors by which coefficients of one name mean something else in the other fit."""
+        mine, theirs = self.left_side | self.factors, other.left_side | other.factors
+        shared = [text for text in self.factors if text in other.factors]
+        moved = [text for text in shared if self._reference_levels(text) != other._reference_levels(text)]
+        return moved + [text for text, own in mine.items() if text in theirs and not own.is_like(theirs[text])]
 
     def write(self, factors: Mapping[str, Any], out: Floats, rows: Mask | slice) -> None:
         """Write the offset, then the terms, into these rows of `out`."""

@@ -50,7 +50,7 @@ def _compare(relation: str, left: Any, right: Any) -> Any:
 
 
 def _xor(left: Any, right: Any) -> Any:
-    advice = "In a formula, ^ between two columns is Python's exclusive or. For a power, write **."
+    advice = "This ^ in a formula is Python's exclusive or. For a power, write **."
     try:
         result = left ^ right
     except TypeError:

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import elsurvey as els
@@ -91,3 +92,26 @@ def test_a_far_quantile_leaves_a_contrast_open(people):
         lower, upper = contrast.confint()[0]
     assert 0 < lower < upper == np.inf
     approx(contrast.test(1e3).pvalue, 2 * 0.99**120, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*end is infinite")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ratio_of_quantiles_is_open_where_its_numerator_is(seed):
+    y = np.random.default_rng(seed).lognormal(3, 0.5, 25)
+    fit = els.Design({"y": np.round(y / 5) * 5 if seed % 2 else y}).fit(els.quantile("y", [0.1, 0.9]))
+    assert fit.confint()[1, 1] == np.inf
+    ratio, logarithm = fit.derive(lambda q: q[1] / q[0]), fit.derive(lambda q: jnp.log(q[1]) - jnp.log(q[0]))
+    assert ratio.confint()[0, 1] == logarithm.confint()[0, 1] == np.inf
+    assert ratio.test(1e3).pvalue > 0.05
+
+
+def test_a_ratio_levels_off_as_its_denominator_grows():
+    fit = els.Design({"y": np.random.default_rng(0).lognormal(3, 0.5, 25)}).fit(els.quantile("y", [0.5, 0.9]))
+    lower, upper = fit.derive(lambda q: q[0] / q[1]).confint()[0]
+    assert lower == pytest.approx(0, abs=1e-6) and upper < np.inf
+
+
+def test_labelled_values_are_matched_by_name(people):
+    fit = els.Design(people).fit(els.mean(["y", "x"]))
+    point = dict(zip(fit.names, fit.estimate + fit.se))
+    approx(fit.deviance(pd.Series(point)[::-1]), fit.deviance(list(point.values())))

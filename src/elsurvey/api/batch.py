@@ -131,7 +131,7 @@ class BatchFit(Displayed, Immutable):
 
     def deviance(self, theta: Any) -> Floats:
         """Each sample's deviance, of shape (R,), at one θ or at its own row of a θ of shape (R, p)."""
-        points = self._points(theta, len(self.names))
+        points = self._points(theta, self.names)
         return self._samples.ask(_deviances, Request(0.95), "", points, traceable=True)
 
     def test(self, null: Any = 0.0) -> TestResult:
@@ -145,20 +145,22 @@ class BatchFit(Displayed, Immutable):
             if any(np.shape(own) not in ((), (self._count,)) for own in values):
                 raise ElsurveyError(f"Each null value must be a number, or one for each of the {self._count} samples.")
             values = np.stack(np.broadcast_arrays(*values), axis=1)
-        points = self._points(np.full(len(index), values) if np.ndim(values) == 0 else values, len(index))
+        points = self._points(
+            np.full(len(index), values) if np.ndim(values) == 0 else values, [self.names[j] for j in index]
+        )
         found = self._samples.ask(_tests, Request(0.95), index, points, traceable=True)
         warn_of_failures(found.status, "samples")
         statistic = np.where(found.status >= FIRST_FAILURE, np.nan, found.statistic)
         arrays: Any = statistic, found.reference.numerator, found.p_value, found.status
         return TestResult(*arrays)
 
-    def _points(self, theta: Any, size: int) -> PerParameter:
-        points = as_points(theta, size)
+    def _points(self, theta: Any, names: list[str]) -> PerParameter:
+        points = as_points(theta, names)
         if points.shape[:-1] not in ((), (self._count,)):
             raise ElsurveyError(
                 f"Expected one θ, or one for each of the {self._count} samples, not shape {points.shape}."
             )
-        return np.broadcast_to(points, (self._count, size))
+        return np.broadcast_to(points, (self._count, len(names)))
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         codes, counts = np.unique(self.status, return_counts=True)

@@ -158,7 +158,7 @@ class Fit(Displayed, Immutable):
         A term's name, or a list of them, tests that all their coefficients are zero: `test("race")`.
         """
         index, null = self._naming.null(null)
-        values = as_points(np.full(len(index), null) if np.ndim(null) == 0 else null, len(index))
+        values = as_points(np.full(len(index), null) if np.ndim(null) == 0 else null, [self.names[j] for j in index])
         if values.ndim != 1:
             raise ElsurveyError("test takes one null value. Use deviance for many.")
         count = self._parameters.tested_dimension(index)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from elsurvey.engine.arrays import Floats, Ints
 from elsurvey.engine.status import Status
@@ -37,8 +38,11 @@ def constant_causes(parameters: Parameters) -> dict[int, str]:
     }
 
 
-def as_points(theta: Any, size: int) -> Floats:
-    """Points of shape (..., size). For one parameter the last axis may be left out."""
+def as_points(theta: Any, names: Sequence[str]) -> Floats:
+    """Points of shape (..., parameters). For one parameter the last axis may be left out."""
+    size = len(names)
+    if isinstance(theta, pd.Series | pd.DataFrame) and set(theta.keys()) == set(names):
+        theta = theta[list(names)]
     try:
         points = np.asarray(theta, dtype=float)
     except (TypeError, ValueError):
@@ -54,7 +58,7 @@ def as_points(theta: Any, size: int) -> Floats:
 
 
 def profile_points(parameters: Parameters, index: Index, theta: Any, progress: bool = True) -> Outcome:
-    points = as_points(theta, len(index))
+    points = as_points(theta, [parameters.names[j] for j in index])
     flat = points.reshape(-1, len(index))
     deviance, status = np.empty(len(flat)), np.empty(len(flat), np.int8)
     # A profile holds a basis for each point, and a direct search many trial points.

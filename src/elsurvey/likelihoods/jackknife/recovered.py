@@ -30,8 +30,9 @@ _JUST_INSIDE = 1 - 4e-9
 _DIFFERENCE, _SETTLED, _MAX_STEPS = 1e-7, 1e-6, 200
 # A slope this many times the function's own change marks a pole.
 _STEEP = 1e4
-_FAR = 1e12
-_RIDGE = 1e-9
+# In standard errors, what stands in for an endless distance. One long stride would pass over a pole.
+_LADDER = 10.0 ** np.arange(1, 13, 2)
+_LEVEL, _RIDGE = 1e-3, 1e-9
 # The roots at which the distances to the ends are made to rise, and the most parameters whose subsets are all tried.
 _STAGES = np.concatenate([np.arange(1, 40) / 10, np.arange(16, 33) / 4])
 _FEW_PARAMETERS = 8
@@ -136,16 +137,26 @@ class RecoveredLikelihood(InfluenceLikelihood):
     def _combined(self, signs: Floats, distances: Floats) -> Floats:
         endless = np.isinf(distances)
         if self._function is not None:
-            distances = np.where(endless, _FAR * np.sqrt(self._variance) / np.abs(self._gradient), distances)
-            found = self._extreme(signs, distances[..., None] * square_root(self._correlations))
-            return np.where(endless.any(axis=1) & (found > np.sqrt(_FAR * self._variance)), np.inf, found)
+            found, lanes = np.zeros(len(signs)), endless.any(axis=1)
+            found[~lanes] = self._extreme(signs[~lanes], distances[~lanes])
+            found[lanes] = self._endless_extreme(signs[lanes], distances[lanes])
+            return found
         terms = np.where(endless, 0, distances) * self._gradient
         return np.where(endless.any(axis=1), np.inf, np.sqrt(np.abs(np.vecdot(terms @ self._correlations[0], terms))))
 
     @np.errstate(all="ignore")
-    def _extreme(self, signs: Floats, axes: Matrices) -> Floats:
+    def _endless_extreme(self, signs: Floats, distances: Floats) -> Floats:
+        """Infinite unless the function levels off, as a ratio does when its denominator grows."""
+        spread = np.sqrt(self._variance)
+        rungs = np.where(np.isinf(distances), _LADDER[:, None, None] * spread / np.abs(self._gradient), distances)
+        found = self._extreme(np.tile(signs, len(_LADDER)), np.concatenate(rungs)).reshape(rungs.shape[:2])
+        return np.where(found[-1] - found[:-1].max(axis=0) > _LEVEL * spread, np.inf, found.max(axis=0))
+
+    @np.errstate(all="ignore")
+    def _extreme(self, signs: Floats, distances: Floats) -> Floats:
         """The function's greatest change over θ̂ + axes @ v with |v| ≤ 1, by projected ascent."""
         assert self._function is not None
+        axes = distances[..., None] * square_root(self._correlations)
         (count, size, _), theta, limits = axes.shape, self._source.estimate[0], self._source.natural[0].T
         probes = np.concatenate([np.zeros((1, size)), -_DIFFERENCE * np.eye(size)])
         point, slope = np.zeros((count, size)), signs[:, None] * (self._gradient @ axes)

@@ -36,12 +36,21 @@ def table():
         ("-y ~ x", "-y", "x"),
         ("y^2 ~ x", "y**2", "x"),
         ("np.log(y) - np.log(`a^2`) ~ x", "log(y) - log(`a^2`)", "x"),
+        ("(k == 1) | (k == 2) ~ x", "k < 3", "x"),
+        ("y ~ I(g & p)", "y", "g * p"),
+        ("y ~ I((g / 1) | p)", "y", "(g + p) > 0"),
         ("y >= 4 ~ x", "y >= 4", "x"),
     ],
 )
 def test_arithmetic_is_read_as_r_reads_it(table, formula, response, term):
     expected = np.polyfit(1.0 * table.eval(term), 1.0 * table.eval(response), 1)[::-1]
     np.testing.assert_allclose(els.Design(table).fit(els.glm(formula)).estimate, expected, rtol=1e-9)
+
+
+def test_a_formula_cannot_write_to_the_table(table):
+    before = table.copy()
+    els.Design(table).fit(els.glm("y ~ np.log(k, out=x)"))
+    pd.testing.assert_frame_equal(table, before)
 
 
 def test_a_power_is_tested_as_it_was_written(table):
@@ -62,14 +71,24 @@ def test_a_binomial_quotient_is_a_share(table):
 
 
 @pytest.mark.parametrize(
-    ("term", "advice"), [("I(k ^ z)", r"write \*\*"), ("I(z > 1 & k)", "in brackets"), ("I(z | k == 3)", "in brackets")]
+    ("term", "advice"),
+    [
+        ("I(k ^ z)", r"write \*\*"),
+        ("I(~g * x)", "For .not."),
+        ("I(p & k)", "For .and."),
+        ("I(z > 1 & g)", "in brackets"),
+        ("I(g | p == 1)", "in brackets"),
+    ],
 )
 def test_operators_that_mean_something_else_give_a_warning(table, term, advice):
     with pytest.warns(els.ElsurveyWarning, match=advice):
         els.Design(table).fit(els.glm(f"y ~ {term}"))
 
 
-@pytest.mark.parametrize(("term", "advice"), [("I(k ^ x)", r"write \*\*"), ("I(k > 2 & z > 3)", "in brackets")])
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [("I(k ^ x)", r"write \*\*"), ("np.log(k, x)", "takes 1 argument"), ("I(k > 2 & z > 3)", "in brackets")],
+)
 def test_and_where_they_fail_the_message_says_what_to_write(table, term, advice):
     with pytest.raises(els.ElsurveyError, match=advice):
         els.Design(table).fit(els.glm(f"y ~ {term}"))
@@ -113,3 +132,13 @@ def test_a_missing_first_level_changes_no_fixed_basis(table, terms):
 def test_fits_of_the_same_rows_share_their_basis(table):
     design = els.Design(table)
     assert len(els.join({own: design.fit(els.glm(f"{own} ~ I(x - x.mean())")) for own in "yz"}).names) == 4
+
+
+@pytest.mark.slow
+def test_altered_flags_may_be_combined(table):
+    arguments = table.assign(h=1 * table["p"]), els.sampling.Simple(60), els.glm("y ~ I(g & h)")
+    altered, plain = (
+        els.simulate(*arguments, replications=3, **options).replicates()["estimate"]
+        for options in ({"alter": lambda key, sample: {"g": sample["g"]}}, {})
+    )
+    np.testing.assert_allclose(altered, plain)

@@ -14,9 +14,10 @@ from elsurvey.engine.arrays import (
 )
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.sorting import argsort, unsorted
-from elsurvey.errors import check_positive, checked_keywords
+from elsurvey.errors import checked_keywords
 from elsurvey.estimands.base import Caution, Estimand, Estimator, Rows, column_name, stacked_columns
 from elsurvey.estimands.linearised import Linearised, LinearisedEstimator
+from elsurvey.estimands.poverty import checked_line_fraction
 from elsurvey.estimands.quantile import kernel_density
 from elsurvey.tables.table import Table
 
@@ -166,4 +167,4 @@ def poverty_gap(y: str, *, fraction: float = 0.6) -> Estimand:
 
     The line is `fraction` times the median of `y`. In a domain, that is still the whole population's median.
     """
-    return Inequality(column_name(y, "y"), _PovertyGap(check_positive("fraction", fraction)))
+    return Inequality(column_name(y, "y"), _PovertyGap(checked_line_fraction(fraction)))

@@ -11,7 +11,7 @@ from elsurvey.engine.arrays import Floats, Mask, divide, per_row, pytree
 from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Equations, both_signs
 from elsurvey.engine.namespace import xp
-from elsurvey.errors import ElsurveyError, check_positive, checked_keywords
+from elsurvey.errors import ElsurveyError, check_positive, checked_keywords, warn
 from elsurvey.estimands.base import (
     Estimand,
     Estimator,
@@ -31,6 +31,10 @@ from elsurvey.tables.table import Table
 def _is_poor(below: Mask) -> Mask:
     """Below the line now, and in two earlier waves (or in the only one). Waves are on the second-last axis."""
     return below[..., 0, :] & (below[..., 1:, :].sum(axis=-2) >= min(2, below.shape[-2] - 1))
+
+
+# A fraction this large was probably meant as a percentage.
+_PERCENTAGE = 10
 
 
 @pytree
@@ -135,6 +139,12 @@ class PovertyRate(Estimand):
         return xp.where(xp.isfinite(columns).all(axis=0), poor, np.nan)[None]
 
 
+def checked_line_fraction(fraction: float) -> float:
+    if (checked := check_positive("fraction", fraction)) >= _PERCENTAGE:
+        warn(f"fraction={checked:g} puts the line at {checked:g} times the median. For 60%, write 0.6.")
+    return checked
+
+
 @checked_keywords
 def poverty_rate(
     y: str,
@@ -155,4 +165,4 @@ def poverty_rate(
         lines = tuple(check_positive("line", value) for value in np.atleast_1d(np.asarray(line, dtype=object)))
         if len(lines) not in (1, len(waves)):
             raise ElsurveyError(f"line must be one number, or one for each of the {len(waves)} waves.")
-    return PovertyRate(waves, check_positive("fraction", fraction), lines)
+    return PovertyRate(waves, checked_line_fraction(fraction), lines)

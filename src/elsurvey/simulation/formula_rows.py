@@ -26,6 +26,7 @@ _FUNCTIONS = {
     "__builtins__": {"abs": abs},
     "np": jnp,
     "_compare": _compare,
+    "_bitwise": lambda name, *operands: getattr(operator, name)(*operands),
     **dict.fromkeys(("I", "offset"), lambda value: value),
     "C": lambda value, *contrasts, **options: value,
     **{name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp", "exp2")},

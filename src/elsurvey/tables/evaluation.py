@@ -34,7 +34,7 @@ def evaluate(expression: Expression, columns: Mapping[str, Any], rows: int, stat
         raise
     except Exception as error:  # the user's own code
         _refuse_any_text(columns)
-        advice = f" {BRACKETS_ADVICE}" if "truth value" in str(error) and re.search("[&|]", expression.code) else ""
+        advice = f" {BRACKETS_ADVICE}" if "truth value" in str(error) and "_bitwise" in expression.code else ""
         raise ElsurveyError(f"The term {expression.text!r} cannot be evaluated: {first_line(error)}{advice}") from None
     if isinstance(factor, Categories) and expression.call != "C" and re.search(r" [+*] ", expression.code):
         _refuse_any_text(columns)  # "5" * 2 is "55"
@@ -62,6 +62,8 @@ def _without_overflow(
     """Integers wrap round in silence, and True + True is True. So the code also runs on floats, to compare."""
 
     def run(values: Mapping[str, Any]) -> tuple[Factor, dict]:
+        # Code may write to its arguments, as np.nan_to_num(x, 0) does.
+        values = {name: own.copy() if isinstance(own, pd.Series) else own for name, own in values.items()}
         names = {
             f"_{number}": values[name] if name in values else FUNCTIONS.get(name, getattr(builtins, name, None))
             for number, name in enumerate(expression.variables)

@@ -5,12 +5,15 @@ import functools
 import re
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from elsurvey.errors import ElsurveyError
 from elsurvey.limits import check_limit
 from elsurvey.tables.diagnosis import first_line
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _COMPARISONS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
+_BITWISE = {ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert"}
 # Nobody writes a power or a base of one, but p ^ 1 negates a flag.
 _NUMBER = r"(?!1(?![\d.e]))(?:\d+\.?\d*|\.\d+)"
 # R's power, where Python would take the bits of a number.
@@ -64,7 +67,7 @@ def _as_arithmetic(text: str, *, may_be_pair: bool = True) -> str:
     text = text.strip()
     while text.startswith("(") and _outermost(text, ")") == [len(text) - 1]:
         text = text[1:-1].strip()
-    if not _outermost(text, "-*/^%<>="):
+    if not _outermost(text, "-*/^%<>=" + "&|" * bool(re.search("[<>=]", _unquoted(text)))):
         parts = [_as_arithmetic(own, may_be_pair=False) for own in _split(text, "+")] if _outermost(text, "+") else []
         if not parts:
             return text
@@ -195,11 +198,19 @@ class _Renamer(ast.NodeTransformer):
         is_module = isinstance(node.value, ast.Name) and node.value.id in ("np", "contr")
         return node if is_module else self.generic_visit(node)
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+    def _with_checked_bits(self, node: Any) -> ast.AST:
         self.generic_visit(node)
-        return ast.Call(ast.Name("_xor"), [node.left, node.right], []) if isinstance(node.op, ast.BitXor) else node
+        if type(node.op) not in _BITWISE:
+            return node
+        operands = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
+        return ast.Call(ast.Name("_bitwise"), [ast.Constant(_BITWISE[type(node.op)]), *operands], [])
+
+    visit_BinOp = visit_UnaryOp = _with_checked_bits
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = ast.unparse(node.func)
+        if isinstance(ufunc := getattr(np, name.removeprefix("np."), None), np.ufunc) and len(node.args) > ufunc.nin:
+            raise ElsurveyError(f"{name} takes {ufunc.nin} argument(s). NumPy would write its result into the next.")
         if not isinstance(node.func, ast.Name):
             return self.generic_visit(node)
         if node.func.id == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):

@@ -49,22 +49,34 @@ def _compare(relation: str, left: Any, right: Any) -> Any:
     return pd.Series(result, dtype="boolean").mask(gaps) if gaps.ndim == 1 and gaps.any() else result
 
 
-def _xor(left: Any, right: Any) -> Any:
-    advice = "This ^ in a formula is Python's exclusive or. For a power, write **."
-    try:
-        result = left ^ right
-    except TypeError:
-        raise TypeError(advice) from None
-    if not all(np.isin(own, (0, 1)).all() for own in (left, right)):
-        warn(advice)
-    return result
+_ON_BITS = {
+    "and_": "This & in a formula works on the bits of numbers. For 'and', write (a != 0) & (b != 0).",
+    "or_": "This | in a formula works on the bits of numbers. For 'or', write (a != 0) | (b != 0).",
+    "xor": "This ^ in a formula is Python's exclusive or. For a power, write **.",
+    "invert": "This ~ in a formula flips the bits of a number, so ~1 is -2. For 'not', write (a == 0).",
+}
+
+
+def _bitwise(name: str, *operands: Any) -> Any:
+    """R and Stata mean logic by these operators. So does Python, but only on flags."""
+    apply, arrays = getattr(operator, name), [np.asarray(own) for own in operands]
+    kinds = {own.dtype.kind for own in arrays}
+    if kinds == {"b"} or not kinds <= set("biuf"):
+        return apply(*operands)
+    if len(arrays) == 2 and all(((own == 0) | (own == 1)).all() for own in arrays):
+        return 1.0 * apply(*(own != 0 for own in operands)) if "f" in kinds else apply(*operands)
+    if "f" in kinds:
+        raise TypeError(_ON_BITS[name])
+    if all(own.ndim for own in arrays) or name == "xor":  # k & 4 plainly tests a bit
+        warn(_ON_BITS[name])
+    return apply(*operands)
 
 
 FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     **{name: _past_gaps(TRANSFORMS[name]) for name in ("center", "scale", "standardize")},
     "_compare": _compare,
-    "_xor": _xor,
+    "_bitwise": _bitwise,
     "C": _categories,
     "cbind": lambda *columns: dict(enumerate(columns, start=1)),
     "hashed": _hashed,

@@ -32,6 +32,7 @@ def table():
         ("y + y ~ x", "2 * y", "x"),
         ("y + z + k ~ x", "y + z + k", "x"),
         ("{y - z} / 2 ~ x", "(y - z) / 2", "x"),
+        ("y * k.isin({1}) ~ x", "y * (k == 1)", "x"),
         ("y ~ I(p ^ 1)", "y", "~p"),
         ("-y ~ x", "-y", "x"),
         ("y^2 ~ x", "y**2", "x"),
@@ -108,13 +109,14 @@ def test_coefficients_on_different_bases_are_not_compared_in_silence(table, form
         els.join(fits)
 
 
-def test_nor_are_those_against_different_reference_levels(table):
+@pytest.mark.filterwarnings("ignore:.*No row has")
+@pytest.mark.parametrize("terms", ["kind", "kind + kind:x", "C(kind, contr.poly)"])
+def test_nor_are_those_against_different_reference_levels(table, terms):
     kind = np.where(table["p"], "c", np.where(table["g"], "b", "a"))
-    with pytest.warns(els.ElsurveyWarning, match="reference level 'a'"):
-        fits = els.Design(table.assign(kind=kind)).fit(els.glm("y ~ kind"), by="g")
-    with pytest.warns(els.ElsurveyWarning, match="reference level") as heard:
-        fits.contrast({0: 1, 1: -1})
-    assert any("cannot be compared" in str(own.message) for own in heard)
+    design = els.Design(table.assign(kind=kind))
+    fits = design.fit(els.glm(f"y ~ {terms}"), by="g")
+    with pytest.warns(els.ElsurveyWarning, match="cannot be compared"):
+        els.join({0: fits[0], "between": design.fit(els.glm("z ~ k")), 1: fits[1]})
 
 
 def test_coefficients_on_one_basis_are(table):
@@ -132,6 +134,13 @@ def test_a_missing_first_level_changes_no_fixed_basis(table, terms):
 def test_fits_of_the_same_rows_share_their_basis(table):
     design = els.Design(table)
     assert len(els.join({own: design.fit(els.glm(f"{own} ~ I(x - x.mean())")) for own in "yz"}).names) == 4
+    codings = {terms: design.fit(els.glm(f"y ~ {terms}")) for terms in ("C(g)", "C(g) + C(g):x", "0 + C(g)")}
+    assert len(els.join(codings).names) == 8
+
+
+def test_a_bit_of_whole_floats_is_a_factor(table):
+    fit = els.Design(table.assign(k=1.0 * table["k"])).fit(els.glm("y ~ C(k & 4)"))
+    assert fit.names == ["Intercept", "C(k & 4)[T.4]"]
 
 
 @pytest.mark.slow

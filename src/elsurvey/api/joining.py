@@ -13,6 +13,7 @@ from elsurvey.errors import ElsurveyError, listing, warn
 from elsurvey.likelihoods.joined import Joined
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import check_limit
+from elsurvey.tables.terms import Terms
 
 
 def rows_used(*each: Parameters) -> Mask:
@@ -42,8 +43,10 @@ def shared_names(fits: Mapping[Any, Fit]) -> list[str]:
 
 
 def _warn_of_other_bases(fits: Iterable[Fit]) -> None:
-    models = list(dict.fromkeys(own for fit in fits if (own := fit._naming.terms)))
-    differing = dict.fromkeys(text for one, other in itertools.pairwise(models) for text in one.on_other_bases(other))
+    first, differing = dict[str, Terms](), dict[str, None]()
+    for model in dict.fromkeys(own for fit in fits if (own := fit._naming.terms)):
+        for earlier in dict.fromkeys(first.setdefault(text, model) for text in model.left_side | model.factors):
+            differing |= dict.fromkeys(() if earlier is model else earlier.on_other_bases(model))
     if differing:
         warn(
             f"Each fit takes the centre, scale, knots or reference level of {listing(differing)} from its own rows, so "

@@ -41,7 +41,9 @@ def constant_causes(parameters: Parameters) -> dict[int, str]:
 def as_points(theta: Any, names: Sequence[str]) -> Floats:
     """Points of shape (..., parameters). For one parameter the last axis may be left out."""
     size = len(names)
-    if isinstance(theta, pd.Series | pd.DataFrame) and set(theta.keys()) == set(names):
+    if isinstance(theta, pd.Series | pd.DataFrame) and set(theta.keys()) & set(names):
+        if set(theta.keys()) != set(names):
+            raise ElsurveyError(f"The labels {listing(theta.keys())} must be the parameters' names, {listing(names)}.")
         theta = theta[list(names)]
     try:
         points = np.asarray(theta, dtype=float)

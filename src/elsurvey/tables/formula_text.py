@@ -43,12 +43,13 @@ def _unquoted(text: str) -> str:
 
 
 def _outermost(text: str, characters: str) -> list[int]:
-    """The positions of these characters, outside quotes and brackets."""
+    """The positions of these characters, where no quotes or brackets enclose them."""
     depth, found = 0, []
     for position, character in enumerate(_unquoted(text)):
-        depth += (character in "([{") - (character in ")]}")
+        depth -= character in ")]}"
         if character in characters and not depth:
             found.append(position)
+        depth += character in "([{"
     return found
 
 
@@ -73,7 +74,9 @@ def _as_arithmetic(text: str, *, may_be_pair: bool = True) -> str:
             return text
         if may_be_pair and len(parts) == len(set(parts)) == 2 and not any(re.match(r"[\d.]|$", own) for own in parts):
             return " + ".join(parts)
-    return "I(" + re.sub(r"\{([^{}:,]*)\}", r"(\1)", text) + ")"
+    for place in _outermost(text, "{}"):  # Formulaic's own way to quote code
+        text = text[:place] + "()"[text[place] == "}"] + text[place + 1 :]
+    return f"I({text})"
 
 
 def _as_r_reads(formula: str) -> str:
@@ -209,7 +212,7 @@ class _Renamer(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = ast.unparse(node.func)
-        if isinstance(ufunc := getattr(np, name.removeprefix("np."), None), np.ufunc) and len(node.args) > ufunc.nin:
+        if isinstance(ufunc := vars(np).get(name.removeprefix("np.")), np.ufunc) and len(node.args) > ufunc.nin:
             raise ElsurveyError(f"{name} takes {ufunc.nin} argument(s). NumPy would write its result into the next.")
         if not isinstance(node.func, ast.Name):
             return self.generic_visit(node)

@@ -80,7 +80,7 @@ def _arguments(expression: Expression, table: Table, rows: Mask) -> dict[str, An
             continue
         own = series.array if rows.all() else series.array[rows]
         # As integers, the levels of C(x) are named the same whether or not other rows are missing.
-        whole = first and bool(re.match(r"C\(_0\b", expression.code))
+        whole = first and bool(re.match(r"C\((_bitwise\('\w+', )*_0\b", expression.code))
         arguments[variable] = as_argument(pd.Series(own, dtype=series.dtype, copy=False), whole=whole)
     return arguments
 

@@ -1,5 +1,7 @@
 """The right side of a fitted formula."""
 
+import functools
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -37,16 +39,23 @@ class Terms:
         """The columns of the data that the right side reads."""
         return tuple(dict.fromkeys(name for factor in self.factors.values() for name in factor.sources.values()))
 
-    def _reference_levels(self, text: str) -> list:
-        parts = [part for own in self.coefficients for part in own.parts if part.factor == text]
-        coded = np.any([part.by_level for part in parts if part.by_level is not None], axis=0)
-        return [level for code, level in enumerate(self.factors[text].levels or ()) if coded.ndim and not coded[code]]
+    @functools.cached_property
+    def _baselines(self) -> dict[tuple[str, str], list]:
+        """For each coefficient and categorical factor in it, the levels against which it is measured."""
+        found: dict[tuple[str, str], list] = {}
+        for members in self.groups.values():
+            columns = [self.coefficients[j] for j in members]
+            for text in {part.factor for own in columns for part in own.parts if part.by_level is not None}:
+                coding = np.array([part.by_level for own in columns for part in own.parts if part.factor == text])
+                against = np.where(np.isin(coding, (0, 1)).all(), ~coding.any(axis=0), True)
+                levels = list(itertools.compress(self.factors[text].levels or (), against))
+                found |= {(own.name, text): levels for own in columns}
+        return found
 
     def on_other_bases(self, other: "Terms") -> list[str]:
         """The factors by which coefficients of one name mean something else in the other fit."""
         mine, theirs = self.left_side | self.factors, other.left_side | other.factors
-        shared = [text for text in self.factors if text in other.factors]
-        moved = [text for text in shared if self._reference_levels(text) != other._reference_levels(text)]
+        moved = [key[1] for key, levels in self._baselines.items() if other._baselines.get(key, levels) != levels]
         return moved + [text for text, own in mine.items() if text in theirs and not own.is_like(theirs[text])]
 
     def write(self, factors: Mapping[str, Any], out: Floats, rows: Mask | slice) -> None:

@@ -70,3 +70,9 @@ def test_the_persistent_rate(incomes, clustered, survey):
 def test_a_known_line_gives_a_proportion(incomes, clustered):
     design = clustered(incomes.assign(poor=incomes["wave0"] < 0.7))
     assert_same_fit(design.fit(els.poverty_rate("wave0", line=0.7)), design.fit(els.mean("poor")))
+
+
+@pytest.mark.parametrize("estimand", [els.poverty_rate, els.poverty_gap])
+def test_a_percentage_for_the_fraction_gives_a_warning(estimand):
+    with pytest.warns(els.ElsurveyWarning, match="write 0.6"):
+        estimand("y", fraction=60)

@@ -115,3 +115,5 @@ def test_labelled_values_are_matched_by_name(people):
     fit = els.Design(people).fit(els.mean(["y", "x"]))
     point = dict(zip(fit.names, fit.estimate + fit.se))
     approx(fit.deviance(pd.Series(point)[::-1]), fit.deviance(list(point.values())))
+    with pytest.raises(els.ElsurveyError, match="must be the parameters' names"):
+        fit.deviance(pd.Series(point).rename({"y": "Y"}))

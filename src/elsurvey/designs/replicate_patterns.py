@@ -61,6 +61,12 @@ class _Reach(NamedTuple):
         return cls(gram, are_alike(slice(1)) and are_alike(slice(None)))
 
 
+class _Summary(NamedTuple):
+    gram: Floats  # of the first sample alone
+    rank: PerSample
+    is_one_cluster: Mask
+
+
 def _spread_out(rows: Ints) -> Ints:
     """One row from each of many equal runs. Its place in the run varies, since replicate factors can be periodic."""
     if len(rows) <= _ROWS_OF_A_DOMAIN:
@@ -98,9 +104,7 @@ class Footprint:
             yield _Reach.of(*next(self._changes([sample], [rows])), len(rows)) if found.is_one_cluster else found
 
     @functools.cached_property
-    def _summary(self) -> tuple[Floats, Floats]:
-        """The first sample's Gram matrix, and each one's rank and whether it is one cluster."""
-
+    def _summary(self) -> _Summary:
         def of_part(part: slice) -> tuple[Floats, Floats]:
             reaches = list(self._reaches(part))
             return reaches[0].gram, np.array([(_rank(own.gram), own.is_one_cluster) for own in reaches])
@@ -108,20 +112,21 @@ class Footprint:
         seen = max(min(self.weight.shape[-1], _ROWS_OF_A_DOMAIN), len(self.replicates))
         parts = portions(len(self.inside), seen * len(self.replicates), IN_MEMORY)
         grams, figures = zip(*in_order(of_part, parts, threaded=self.inside.size >= THREADED_ROWS))
-        return grams[0], np.concatenate(figures).T
+        rank, is_one_cluster = np.concatenate(figures).T
+        return _Summary(grams[0], rank, is_one_cluster > 0)
 
     @property
     def gram(self) -> Floats:
-        return self._summary[0]
+        return self._summary.gram
 
     @property
     def rank(self) -> PerSample:
         """Zero where no replicate moves any row."""
-        return self._summary[1][0]
+        return self._summary.rank
 
     @property
     def is_one_cluster(self) -> Mask:
-        return self._summary[1][1] > 0
+        return self._summary.is_one_cluster
 
 
 def joint_rank(footprints: Sequence[Footprint]) -> PerSample:

@@ -199,8 +199,7 @@ class Analysis(Parameters):
         if perhaps(~needed):
             return Either(likelihood_of_set(influence, marginals), self._searched(self.problem(index)), needed)
         chances = [own for part in parts if (own := part.miss_chances) is not None]
-        far = xp.concatenate(chances, axis=1).max(axis=1) > _FAR_QUANTILE if chances else ~needed
-        if not takes("far quantile", far):
+        if not chances or not takes("far quantile", far := xp.concatenate(chances, axis=1).max(axis=1) > _FAR_QUANTILE):
             return self._searched(self.problem(index))
         roots = SignedRootLikelihood(influence, marginals)
         if not takes("no far quantile", ~far):

@@ -16,7 +16,8 @@ from elsurvey.errors import ElsurveyError
 from elsurvey.tables.columns import Labels, as_labels, as_numbers, typed
 from elsurvey.tables.diagnosis import first_line, mostly_numbers
 from elsurvey.tables.factors import Categories, Factor, Numeric, agree
-from elsurvey.tables.formula_text import BRACKETS_ADVICE, Expression
+from elsurvey.tables.formula_operators import BRACKETS_ADVICE
+from elsurvey.tables.formula_text import Expression
 from elsurvey.tables.sources import as_series
 from elsurvey.tables.transforms import FUNCTIONS
 

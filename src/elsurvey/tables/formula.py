@@ -1,7 +1,8 @@
 """Formulas: from text and a table to a response, an offset and a model matrix. Formulaic is imported on first use."""
 
 from elsurvey.engine.arrays import Floats, Mask
-from elsurvey.tables.formula_text import check_formula, split_formula
+from elsurvey.tables.formula_operators import split_formula
+from elsurvey.tables.formula_text import check_formula
 from elsurvey.tables.table import Labels, Table
 from elsurvey.tables.terms import Terms
 

@@ -16,7 +16,8 @@ from elsurvey.tables.diagnosis import mostly_numbers
 from elsurvey.tables.evaluation import evaluate, refuse_numbers_as_text
 from elsurvey.tables.factors import Categories, Factor, Numeric
 from elsurvey.tables.fitted import Fitted, as_argument
-from elsurvey.tables.formula_text import Expression, parse, precedence_note
+from elsurvey.tables.formula_operators import precedence_note
+from elsurvey.tables.formula_text import Expression, parse
 from elsurvey.tables.responses import categories_of, response_of
 from elsurvey.tables.table import Table, TableView
 from elsurvey.tables.terms import Terms

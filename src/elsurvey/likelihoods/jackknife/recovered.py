@@ -32,7 +32,10 @@ _DIFFERENCE, _SETTLED, _MAX_STEPS = 1e-7, 1e-6, 200
 _STEEP = 1e4
 # In standard errors, what stands in for an endless distance. One long stride would pass over a pole.
 _LADDER = 10.0 ** np.arange(1, 13, 2)
-_LEVEL, _RIDGE = 1e-3, 1e-9
+# A function that gains fewer standard errors on the last rung has levelled off.
+_LEVELLED = 1e-3
+# Two quantiles may be perfectly correlated.
+_RIDGE = 1e-9
 # The roots at which the distances to the ends are made to rise, and the most parameters whose subsets are all tried.
 _STAGES = np.concatenate([np.arange(1, 40) / 10, np.arange(16, 33) / 4])
 _FEW_PARAMETERS = 8
@@ -150,7 +153,7 @@ class RecoveredLikelihood(InfluenceLikelihood):
         spread = np.sqrt(self._variance)
         rungs = np.where(np.isinf(distances), _LADDER[:, None, None] * spread / np.abs(self._gradient), distances)
         found = self._extreme(np.tile(signs, len(_LADDER)), np.concatenate(rungs)).reshape(rungs.shape[:2])
-        return np.where(found[-1] - found[:-1].max(axis=0) > _LEVEL * spread, np.inf, found.max(axis=0))
+        return np.where(found[-1] - found[:-1].max(axis=0) > _LEVELLED * spread, np.inf, found.max(axis=0))
 
     @np.errstate(all="ignore")
     def _extreme(self, signs: Floats, distances: Floats) -> Floats:

@@ -228,7 +228,7 @@ def test_like_populations_have_one_structure(kind):
     assert structure == like and hash(structure) == hash(like)
     assert all(type(a) is np.ndarray and (a.shape, a.dtype) == (b.shape, b.dtype) for a, b in zip(leaves, others))
     picks = plan(0, ["a", "b"]).draw(generators(0, [0]))
-    assert jax.tree.unflatten(structure, leaves).sample(picks, small_sample=True, fpc=True).strata == 2
+    assert jax.tree.unflatten(structure, leaves).declaration.sample(picks, small_sample=True, fpc=True).strata == 2
 
 
 def test_bad_seeds_are_refused():

@@ -92,7 +92,9 @@ def test_every_units_expected_weight_is_one(population, streams, sampler):
     picks = plan.draw(streams)
     totals = np.zeros((DRAWS, 40))
     np.add.at(
-        totals, (np.arange(DRAWS)[:, None], picks["index"]), plan.sample(picks, small_sample=True, fpc=True).weight
+        totals,
+        (np.arange(DRAWS)[:, None], picks["index"]),
+        plan.declaration.sample(picks, small_sample=True, fpc=True).weight,
     )
     assert (np.abs(totals.mean(axis=0) - 1) <= stats.norm.isf(0.0005 / 40) * stats.sem(totals) + 1e-12).all()
 

@@ -43,7 +43,9 @@ def _adjusted(weight: PerRow, factors: PerRow) -> PerRow:
 
 def _calibrate_units(sample: Sample, weight: PerRow, variables: Auxiliaries, target: Floats) -> PerRow:
     """Each row is a unit, and every stratum keeps its sample size if that is fixed."""
-    present, centring = pad(np.ones((1, sample.rows)), weight.shape[-1]), sample.centring
+    is_drawn = np.ones((1, sample.rows), bool) if sample.is_drawn is None else sample.is_drawn
+    present = pad(is_drawn.astype(float), weight.shape[-1])
+    centring = sample.centring
     strata = (centring.stratum, centring.strata) if sample.has_fixed_size else None
     return _adjusted(weight, adjustments(present, scaled(variables, weight), target, "likelihood", strata=strata))
 

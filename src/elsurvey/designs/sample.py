@@ -92,6 +92,7 @@ class Sample:
     stand_ins: Mask | None = None  # units without rows, whose total is the mean of the sample's
     averaged: Mask | None = None  # lonely units, whose strata have the mean variance of the others
     origin: Origin | None = None  # for domains that keep only their own rows
+    is_drawn: Mask | None = None  # the rows that do not merely fill a kernel's room
     is_padded: bool = static(default=True)  # to a bucket, so that like sizes share the solvers' compiled code
 
     @functools.cached_property

@@ -9,7 +9,7 @@ Inside a study's kernel there is nothing to arrange, and the lanes are simply ma
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -119,6 +119,16 @@ class Batch:
 
     def __reduce__(self) -> tuple:
         return Batch, (self.data, self._numbers, self._is_long)
+
+    @property
+    def numbers_per_lane(self) -> int:
+        return self._numbers
+
+    @functools.cached_property
+    def shape(self) -> Hashable:
+        """What a kernel's code depends on. It holds no user's function, so it keeps none alive."""
+        problems = bucket(self.problems, 2)
+        return hash(self._structure), *((len(leaf) > 1 and problems, leaf.shape[1:]) for leaf in self._leaves)
 
     @property
     def is_traced(self) -> bool:

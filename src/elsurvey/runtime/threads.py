@@ -30,6 +30,11 @@ def keep_to_one_thread() -> None:
     _thread.pooled = True
 
 
+def is_worker() -> bool:
+    """Whether this thread is one of many workers."""
+    return getattr(_thread, "pooled", False)
+
+
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "elsurvey", initializer=keep_to_one_thread)
@@ -40,7 +45,7 @@ after_fork(_pool.cache_clear)  # the child would inherit the pool without its th
 
 def in_order(function: Callable[[T], U], items: Iterable[T], *, threaded: bool = True) -> Iterator[U]:
     """A lazy `map` over the cores, with few items in flight. Inside another such map it is a plain loop."""
-    if not threaded or getattr(_thread, "pooled", False) or cores() == 1:
+    if not threaded or is_worker() or cores() == 1:
         yield from map(function, items)
         return
     pending: deque[Future[U]] = deque()

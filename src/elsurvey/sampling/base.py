@@ -127,7 +127,7 @@ class Sampler(Immutable):
         self._require((replicate := check_integer("replicate", replicate, least=0)) + 1)
         plan = self._matched(table).widened()
         picks = plan.real(_one(plan, seed, replicate))
-        sample = plan.sample(picks, small_sample=small_sample, fpc=fpc, lonely=lonely)
+        sample = plan.declaration.sample(picks, small_sample=small_sample, fpc=fpc, lonely=lonely)
         return Design._of(Table(table.take(picks["index"][0].astype(int))), sample, f"drawn by {type(self).__name__}")
 
 

@@ -1,6 +1,5 @@
 """Users' own designs: a function that draws a sample, or samples that were drawn elsewhere."""
 
-import dataclasses
 import hashlib
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Floats, Ints, pytree, static
-from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError, checked_keywords
 from elsurvey.runtime.compiled import call
 from elsurvey.runtime.functions import Traced
 from elsurvey.sampling.base import Sampler
+from elsurvey.sampling.declaration import CheckedDeclaration
 from elsurvey.sampling.plan import Picks, Plan, StratumNames
 from elsurvey.sampling.runs import take
 from elsurvey.sampling.streams import Generators, as_key, replicate_key
@@ -43,6 +41,7 @@ class _OwnPlan(Plan):
 
     replace: bool = static()
 
+    declares = CheckedDeclaration
     needs_key = True
 
     def draw(self, streams: Generators) -> Picks:
@@ -62,11 +61,6 @@ class _OwnPlan(Plan):
         if np.isnan(picks["weight"]).any():
             raise ElsurveyError(f"The sampler's function gave a bad sample. {_RULES}")
         return picks
-
-    def sample(self, picks: Picks, **options: Any) -> Sample:
-        sample = super().sample(picks, **options)
-        good = picks["weight"][:, 0] > 0
-        return dataclasses.replace(sample, weight=xp.where(good[:, None], sample.weight, 0), valid=sample.valid & good)
 
 
 @pytree

@@ -1,6 +1,5 @@
-"""A sampler matched to a population: what draws on the host or on the device, and the way from rows to a design."""
+"""A sampler matched to a population: what draws on the host or on the device."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
@@ -9,20 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.designs.modes import SmallSample
-from elsurvey.designs.rhc import rhc_sample
-from elsurvey.designs.sample import Sample
-from elsurvey.designs.stratified import SecondStage, stratified_sample
-from elsurvey.designs.structure import Checks, Structure
 from elsurvey.engine.arrays import Ints, pytree, static
 from elsurvey.runtime.threads import in_order
+from elsurvey.sampling.declaration import Declaration, Picks, StratumNames
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.runs import places, take
 from elsurvey.sampling.streams import Generators
 
-# "index", then "weight" and "fpc" or the three of an RHC design, and so on: one entry a row. "complete" is one flag.
-# On the host there is also a leading axis over samples, of length one where all share the array.
-Picks = dict[str, Any]
 # What draws from one stratum under an integer seed.
 Selector = Callable[[Generators], Picks]
 # Some selectors hold a number for each sample and each unit of the population, so they draw this many at a time.
@@ -80,21 +72,6 @@ class FirstStage:
         return picks if units is None else picks | {"index": take(units, picks["index"])}
 
 
-@jax.tree_util.register_pytree_node_class
-class StratumNames:
-    """The strata's names, for messages. They stay on the host, so a kernel neither holds nor depends on them."""
-
-    def __init__(self, names: list | None = None) -> None:
-        self.names = names
-
-    def tree_flatten(self) -> tuple[tuple, None]:
-        return (), None
-
-    @classmethod
-    def tree_unflatten(cls, *_: Any) -> "StratumNames":
-        return cls()
-
-
 @pytree
 class Plan:
     """All that can be worked out before drawing. Every sample has `rows` rows, stratum after stratum."""
@@ -104,6 +81,7 @@ class Plan:
     counts: tuple[int, ...] = static()  # of first-stage draws, in each stratum
     population_size: int = static()
 
+    declares: ClassVar[type[Declaration]] = Declaration
     needs_key: ClassVar[bool] = False  # whether it draws only on the device
 
     @property
@@ -139,26 +117,6 @@ class Plan:
         """One sample on the host, without its padding."""
         return picks
 
-    def sample(
-        self, picks: Picks, *, small_sample: SmallSample, fpc: bool, lonely: str = "error", stages: int = 2
-    ) -> Sample:
-        """With `stages=1`, a sample of two stages declares only its first."""
-        levels = self.labels.names or (list(range(len(self.counts))) if len(self.counts) > 1 else None)
-        codes, counts = (picks.get("strata"), picks.get("cluster")), (len(self.counts), sum(self.counts))
-        structure = Structure(
-            picks["index"].shape[1], *codes, Checks(), levels, strata_count=counts[0], unit_count=counts[1]
-        )
-        within = picks.get("within_weight")
-        if "group_total" in picks:
-            groups = picks["size"], picks["group_total"], picks["group_count"]
-            sample = rhc_sample(structure, *groups, within, small_sample=small_sample)
-        else:
-            weight = picks["weight"] if within is None else picks["weight"] * within
-            fraction = picks.get("fpc") if fpc else None
-            second = None
-            if stages == 2 and fraction is not None and "within_fpc" in picks:
-                second = SecondStage(structure.within_units(None), picks["within_fpc"])
-            sample = stratified_sample(
-                structure, weight, fraction, lonely=lonely, small_sample=small_sample, second=second
-            )
-        return dataclasses.replace(sample, population_size=self.population_size)
+    @property
+    def declaration(self) -> Declaration:
+        return self.declares(self.labels, len(self.counts), sum(self.counts), self.population_size)

@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.designs.modes import SmallSample
-from elsurvey.designs.poisson import poisson_sample
-from elsurvey.designs.sample import Sample
-from elsurvey.designs.structure import Checks, Structure
+from elsurvey.designs.structure import Structure
 from elsurvey.engine.arrays import Floats, pytree, static
 from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.capacity import capacity, likely_most
+from elsurvey.sampling.declaration import PoissonDeclaration
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.plan import Picks, Plan, StratumNames
 from elsurvey.sampling.proportional import inclusion_probabilities
@@ -34,6 +32,8 @@ class _PoissonPlan(Plan):
     columns: Columns
     cells: Floats  # the probabilities in `columns`
     most: int = static()  # rows in any sample
+
+    declares = PoissonDeclaration
 
     def widened(self) -> Plan:
         return dataclasses.replace(self, counts=(self.most,))
@@ -65,14 +65,6 @@ class _PoissonPlan(Plan):
         if not (kept := picks["weight"][0] > 0).any():
             raise ElsurveyError("This Poisson sample is empty. Take another seed or replicate, or a larger n.")
         return {name: own[:, kept] for name, own in picks.items()}
-
-    def sample(
-        self, picks: Picks, *, small_sample: SmallSample, fpc: bool, lonely: str = "error", stages: int = 2
-    ) -> Sample:
-        weight, structure = picks["weight"], Structure(picks["index"].shape[1], None, None, Checks())
-        probability = picks["fpc"] if fpc else (weight == 0).astype(float)
-        sample = poisson_sample(structure, weight, probability, small_sample=small_sample)
-        return dataclasses.replace(sample, population_size=self.population_size)
 
 
 class Poisson(Sampler):

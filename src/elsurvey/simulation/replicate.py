@@ -43,7 +43,7 @@ class Recipe:
     lonely: str = static()
 
     def declared(self, picks: Picks) -> Sample:
-        return self.plan.sample(
+        return self.plan.declaration.sample(
             picks, small_sample=self.small_sample, fpc=self.fpc, lonely=self.lonely, stages=self.stages
         )
 

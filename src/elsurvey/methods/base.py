@@ -25,7 +25,7 @@ class Request:
     seed: int = 0
     resamples: int = 1000
     numbers: Sequence[int] = range(sys.maxsize)  # of the batch's samples, whose streams they choose
-    keys: Any = None  # in place of the seed, a JAX key for each sample
+    keys: Any = None  # in place of the seed, the words of a key for each sample
     series: Floats | None = None  # the level's, in a kernel
 
     @property

@@ -16,6 +16,7 @@ from elsurvey.designs.knots import search
 from elsurvey.engine.arrays import Floats, Ints, PerUnit, group_sum, group_take
 from elsurvey.engine.namespace import is_traced
 from elsurvey.engine.sorting import argsort
+from elsurvey.engine.threefry import fold_in, random_bits
 from elsurvey.methods.base import Request
 from elsurvey.runtime.compiled import call
 
@@ -72,8 +73,7 @@ def _from_generator(
 def _from_key(key: Any, urns: Urns | Independent, numbers: jax.Array) -> jax.Array:
     """The resamples with these numbers. The units are put in order of group, and each place draws at most once."""
     size, mass = len(urns.mass), jnp.asarray(urns.mass)
-    with jax.threefry_partitionable(True):
-        bits = jax.vmap(lambda number: jax.random.bits(jax.random.fold_in(key, number), (size,), np.uint32))(numbers)
+    bits = random_bits(fold_in(key, numbers), size)
     uniform = (bits + 0.5) / 2.0**32
     if isinstance(urns, Independent):
         return urns.counts(uniform)

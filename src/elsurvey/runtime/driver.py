@@ -1,7 +1,7 @@
 """The one driver of batches, studies and grids.
 
 A job's samples go to its kernel if it is compiled, and else to NumPy. Whatever a kernel leaves unfinished goes to NumPy
-too, which runs the same steps with every safeguard. So the route changes the time that a job takes, and not its numbers.
+too, which runs the same steps with every safeguard. So the route changes a job's time, and not its numbers.
 """
 
 import threading

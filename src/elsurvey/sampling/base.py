@@ -17,7 +17,7 @@ from elsurvey.errors import ElsurveyError, Immutable, check_choice, check_intege
 from elsurvey.methods.base import fresh_seed
 from elsurvey.runtime.compiled import call
 from elsurvey.sampling.plan import FirstStage, Picks, Plan, Scheme, Selector, StratumNames
-from elsurvey.sampling.streams import as_key, generators, read_seed, replicate_key
+from elsurvey.sampling.streams import generators, read_seed, replicate_key, words_of
 from elsurvey.tables.table import Table, describe
 
 
@@ -136,7 +136,7 @@ def _one(plan: Plan, seed: int | jax.Array, replicate: int) -> Picks:
         return plan.draw(generators(seed, [replicate]))
     if replicate >= 1 << 32:
         raise ElsurveyError(f"With a key as seed, replicate must be below 2**32, not {replicate:,}.")
-    picks = call(_draw_one, plan, as_key(seed), np.uint32(replicate))
+    picks = call(_draw_one, plan, words_of(seed), np.uint32(replicate))
     return {name: np.array(own)[None] for name, own in picks.items()}
 
 

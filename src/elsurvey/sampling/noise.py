@@ -27,7 +27,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, key: jax.Array) -> "Noise":
-        words = jax.random.key_data(key).astype(np.uint64)
+        words = key.astype(np.uint64)
         return cls(_mixed((words[0] << 32 | words[1]) + _GOLDEN))
 
     def part(self, number: int) -> "Noise":

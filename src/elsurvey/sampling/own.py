@@ -16,7 +16,7 @@ from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.declaration import CheckedDeclaration
 from elsurvey.sampling.plan import Picks, Plan, StratumNames
 from elsurvey.sampling.runs import take
-from elsurvey.sampling.streams import Generators, as_key, replicate_key
+from elsurvey.sampling.streams import Generators, replicate_key, words_of
 from elsurvey.tables.row_functions import RowFunction
 from elsurvey.tables.table import Table, is_name
 
@@ -69,7 +69,7 @@ class _Function:
     columns: Floats
 
     def __call__(self, key: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
-        index, probability = self.function(jax.random.key_data(key).astype(float), self.columns).reshape(2, -1)
+        index, probability = self.function(key.astype(float), self.columns).reshape(2, -1)
         return index, probability
 
 
@@ -143,7 +143,7 @@ class Custom(Sampler):
         return {"replace": int(self._replace)}
 
     def _fingerprint(self, table: Table) -> dict[str, str]:
-        picks = call(_probe, self._matched(table), as_key(0))
+        picks = call(_probe, self._matched(table), words_of(0))
         # Single precision hides the last digits, which differ between devices.
         return {"samples": _digest(np.asarray(picks["index"]), np.nan_to_num(np.asarray(picks["weight"], np.float32)))}
 

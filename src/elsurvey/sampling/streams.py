@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random.bit_generator import ISeedSequence
 
 from elsurvey.engine.arrays import Floats, Ints
+from elsurvey.engine.threefry import fold_in
 from elsurvey.errors import ElsurveyError, check_integer
 
 Generators = Sequence[np.random.Generator]
@@ -47,16 +48,21 @@ def read_seed(seed: Any) -> int | jax.Array:
 
 
 def as_key(seed: int | jax.Array) -> jax.Array:
-    """The key for a seed that `read_seed` gave. Below 2³², it is `jax.random.key(seed)`."""
+    """A seed that `read_seed` gave, as a JAX key."""
+    return key_of(words_of(seed))
+
+
+def words_of(seed: int | jax.Array) -> Ints:
+    """The two words of the key for a seed that `read_seed` gave. Below 2³², that key is `jax.random.key(seed)`."""
     if not isinstance(seed, int):
-        return seed
+        return np.asarray(jax.random.key_data(seed))
     words = np.random.SeedSequence(seed).generate_state(2) if seed >= _WORD**2 else divmod(seed, _WORD)
-    return key_of(np.array(words, np.uint32))
+    return np.array(words, np.uint32)
 
 
-def replicate_key(key: jax.Array, replicate: Any, stream: int) -> jax.Array:
-    """A replicate's key for one purpose. Stream 0 draws the sample, 1 resamples it, and the rest are users'."""
-    return jax.random.fold_in(jax.random.fold_in(key, stream), replicate)
+def replicate_key(key: Ints, replicate: Any, stream: Any) -> Ints:
+    """The words of each replicate's key for one purpose. Stream 0 draws, 1 resamples, and the rest are users'."""
+    return fold_in(fold_in(key, stream), replicate)
 
 
 class _Seeded(ISeedSequence):

@@ -12,12 +12,12 @@ from elsurvey.engine.arrays import Ints
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.constants import Constant, for_kernel, is_uniform
 from elsurvey.sampling.plan import Picks, Plan
-from elsurvey.sampling.streams import generators, key_of, replicate_key
+from elsurvey.sampling.streams import generators, replicate_key
 
 
 def drawn(data: tuple[Plan, Any], number: jax.Array) -> Picks:
     plan, key = data
-    return plan.draw_one(replicate_key(key_of(key), number, 0), number)
+    return plan.draw_one(replicate_key(key, number, 0), number)
 
 
 class Unplaced:

@@ -14,7 +14,7 @@ from elsurvey.likelihoods.thresholds import Level
 from elsurvey.methods.base import Request
 from elsurvey.runtime.constants import with_constants
 from elsurvey.sampling.plan import Picks
-from elsurvey.sampling.streams import key_of, replicate_key
+from elsurvey.sampling.streams import replicate_key
 from elsurvey.simulation.draws import drawn
 from elsurvey.simulation.own import Compiled, Seeds
 from elsurvey.simulation.own_methods import own_result
@@ -23,7 +23,7 @@ from elsurvey.simulation.targets import Findings, Result, Target
 
 
 def resampling_keys(key: Any, numbers: Ints) -> jax.Array:
-    return jax.vmap(lambda number: replicate_key(key_of(key), number, 1))(numbers)
+    return replicate_key(key, numbers, 1)
 
 
 @pytree

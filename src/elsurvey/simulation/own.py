@@ -12,6 +12,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, PerRow, pytree, static
 from elsurvey.engine.namespace import is_traced, xp
+from elsurvey.engine.threefry import fold_in
 from elsurvey.errors import ElsurveyError, unknown
 from elsurvey.runtime.compiled import call
 from elsurvey.runtime.functions import Traced, output_size
@@ -106,8 +107,8 @@ class Compiled:
 
 def _each(compiled: Compiled, seeds: Seeds, arrays: list) -> jax.Array:
     def one(number: jax.Array, *own: jax.Array) -> jax.Array:
-        key = jax.random.fold_in(replicate_key(key_of(seeds.key), number, compiled.stream[0]), compiled.stream[1])
-        return compiled.function(jax.random.key_data(key).astype(float), *own)
+        key = fold_in(replicate_key(seeds.key, number, compiled.stream[0]), compiled.stream[1])
+        return compiled.function(key.astype(float), *own)
 
     return jax.vmap(one)(seeds.numbers, *arrays)
 

@@ -15,7 +15,7 @@ from elsurvey.estimands.variables import MISSING, refuse_missing
 from elsurvey.methods.base import Request
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.plan import Picks, Plan
-from elsurvey.sampling.streams import as_key
+from elsurvey.sampling.streams import words_of
 from elsurvey.simulation.catalogue import Catalogue
 from elsurvey.simulation.draws import Draws
 from elsurvey.simulation.margins import read_study_margins
@@ -140,7 +140,7 @@ def set_up(options: Options) -> tuple[Study, Catalogue, list[Subject]]:
     # A whole number keeps its samples whatever else the study holds, so users' functions get a key made from it.
     on_device = plan.needs_key or model is not None or not isinstance(seed, int)
     has_own = alteration is not None or not all(isinstance(own, str) for own in methods.values())
-    key = np.asarray(jax.random.key_data(as_key(seed))) if on_device or has_own else None
+    key = words_of(seed) if on_device or has_own else None
     draws = Draws(plan, key if key is not None and on_device else request.seed)
     recipe = Recipe(plan, source, margins, options.small_sample, bool(options.fpc), options.stages, options.lonely)
     needs_table = plan_varies or any(isinstance(own, OnHost) for own in methods.values())

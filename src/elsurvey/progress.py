@@ -8,8 +8,13 @@ from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
-QUIET_SECONDS = 3.0
-_own = threading.local()
+QUIET_SECONDS = 2.0
+_SECONDS_BETWEEN_DRAWINGS = 0.25
+_WITHOUT_A_TOTAL = "{desc} [{elapsed}]"
+
+_this_thread = threading.local()
+# One entry for each compilation that is going on, in whichever thread.
+_compilations: list[None] = []
 
 
 def bars_may_show() -> bool:
@@ -22,46 +27,83 @@ def bars_may_show() -> bool:
         return False
 
 
+class Progress:
+    """What is being done. The work keeps `done` up to date, and `total` too if it knows how much there is."""
+
+    def __init__(self, what: str, unit: str) -> None:
+        self.what = what
+        self.unit = unit
+        self.done = 0
+        self.total: int | None = None
+
+
 class _Display(threading.Thread):
     """It has a thread of its own, so that it also shows during one long step."""
 
-    def __init__(self, what: str) -> None:
+    def __init__(self, progress: Progress) -> None:
         super().__init__(daemon=True)
-        self.what, self.steps, self.began, self.finished = what, "", time.time(), threading.Event()
+        self.progress = progress
+        self.began = time.time()
+        self.finished = threading.Event()
+
+    def _description(self) -> str:
+        return f"elsurvey: {self.progress.what}" + (" (compiling)" if _compilations else "")
 
     def run(self) -> None:
         if self.finished.wait(QUIET_SECONDS) or not bars_may_show():
             return
         from tqdm import tqdm
 
-        with tqdm(desc=self.what, leave=False, bar_format="elsurvey: {desc} [{elapsed}]") as bar:
+        progress = self.progress
+        options = {"unit": f" {progress.unit}", "initial": progress.done, "mininterval": 0, "miniters": 0}
+        with tqdm(desc=self._description(), leave=False, bar_format=_WITHOUT_A_TOTAL, **options) as bar:
             bar.start_t = self.began
             while not self.finished.is_set():
-                bar.set_description_str(self.what + self.steps)
-                self.finished.wait(1)
+                bar.total = progress.total
+                bar.bar_format = _WITHOUT_A_TOTAL if progress.total is None else None
+                bar.set_description_str(self._description(), refresh=False)
+                bar.update(progress.done - bar.n)
+                self.finished.wait(_SECONDS_BETWEEN_DRAWINGS)
 
 
 @contextlib.contextmanager
-def working(what: str) -> Iterator[None]:
-    """Shows what is being done and for how long. Only the outermost one shows."""
-    if getattr(_own, "display", None) is not None:
-        yield
+def working(what: str, unit: str = "steps", *, visible: bool = True) -> Iterator[Progress]:
+    """Shows what is being done and for how long, and says when that is compiling.
+
+    Only the outermost one shows. If that one is not `visible`, nothing does.
+    """
+    progress = Progress(what, unit)
+    if getattr(_this_thread, "progress", None) is not None:
+        yield progress
         return
-    _own.display = display = _Display(what)
-    display.start()
+    _this_thread.progress = progress
+    display = _Display(progress)
+    if visible:
+        display.start()
     try:
-        yield
+        yield progress
     finally:
-        _own.display = None
+        _this_thread.progress = None
         display.finished.set()
-        if time.time() - display.began >= QUIET_SECONDS:
+        if visible and time.time() - display.began >= QUIET_SECONDS:
             display.join()
 
 
 def shown(steps: Iterable[T], count: int, what: str) -> Iterator[T]:
-    """`working`, with the share of the steps that are done."""
-    with working(what):
-        display = _own.display
-        for done, step in enumerate(steps, start=1):
-            display.steps = f", {done / count:.0%}"
+    """`working`, with the share of the steps that are done. It also counts for an outer display that has no total."""
+    with working(what) as progress:
+        if _this_thread.progress.total is None:
+            progress = _this_thread.progress
+        progress.total = count
+        for progress.done, step in enumerate(steps, start=1):
             yield step
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Has any display say so, since no work is seen to be done meanwhile."""
+    _compilations.append(None)
+    try:
+        yield
+    finally:
+        _compilations.pop()

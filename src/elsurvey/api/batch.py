@@ -27,6 +27,7 @@ from elsurvey.likelihoods.base import Index
 from elsurvey.likelihoods.hypotheses import Tests, likelihood_tests
 from elsurvey.methods.base import Intervals, Request
 from elsurvey.progress import working
+from elsurvey.runtime.costs import check_compile
 from elsurvey.tables.formula import formula_columns
 from elsurvey.tables.margins import Margin, named_equations
 from elsurvey.tables.row_functions import RowFunction
@@ -132,7 +133,8 @@ class BatchFit(Displayed, Immutable):
     def deviance(self, theta: Any) -> Floats:
         """Each sample's deviance, of shape (R,), at one θ or at its own row of a θ of shape (R, p)."""
         points = self._points(theta, self.names)
-        return self._samples.ask(_deviances, Request(0.95), "", points, traceable=True)
+        with working("deviances"):
+            return self._samples.ask(_deviances, Request(0.95), "", points, traceable=True)
 
     def test(self, null: Any = 0.0) -> TestResult:
         """Each sample's test, as a `TestResult` of arrays of shape (R,). The statuses are integers.
@@ -148,7 +150,8 @@ class BatchFit(Displayed, Immutable):
         points = self._points(
             np.full(len(index), values) if np.ndim(values) == 0 else values, [self.names[j] for j in index]
         )
-        found = self._samples.ask(_tests, Request(0.95), index, points, traceable=True)
+        with working("tests"):
+            found = self._samples.ask(_tests, Request(0.95), index, points, traceable=True)
         warn_of_failures(found.status, "samples")
         statistic = np.where(found.status >= FIRST_FAILURE, np.nan, found.statistic)
         arrays: Any = statistic, found.reference.numerator, found.p_value, found.status
@@ -235,6 +238,7 @@ def fit_batch(
     where: Any = None,
     missing: str = "error",
     response: str | None = None,
+    compile: bool | None = None,
 ) -> BatchFit:
     """Fit an estimand to R samples of n rows at once.
 
@@ -242,7 +246,11 @@ def fit_batch(
     `data` or such arrays, and mean what they do in `Design` for one stage. So is `where`, which marks a domain.
     `calibrate` holds the arguments of `Design.calibrate`, and each sample is calibrated to the same figures. A bad
     sample never raises: it gets a status.
+
+    Small batches run in NumPy, and large or often repeated ones in compiled code. `compile=True` or `False` chooses
+    the route, which changes the time and not the numbers.
     """
+    compile = check_compile(compile)
     check_estimand(estimand)
     if not isinstance(data, Mapping) or not data:
         raise ElsurveyError("data must be a dict from column names to arrays of shape (R, n) or (n,).")
@@ -303,4 +311,4 @@ def fit_batch(
     structure = Structure(rows, codes[0], codes[1], checks)
     sample = stratified_sample(structure, weights, own.get("fpc"), small_sample=small_sample, fpc_name=names["fpc"])
     warn_of_small_strata(sample)
-    return BatchFit(Samples(sample, variables, count, margins, distance))
+    return BatchFit(Samples(sample, variables, count, margins, distance, compile))

@@ -1,8 +1,9 @@
-"""The samples of a `BatchFit`, and the way that a question is put to all of them: in one kernel, or in NumPy."""
+"""The samples of a `BatchFit`, and a question that is put to all of them, as a job for the driver."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
@@ -12,24 +13,24 @@ import numpy as np
 from elsurvey.designs.calibration import calibrate_to, known_size
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Ints, Mask, pytree, select, static
-from elsurvey.engine.branches import PILOT_SAMPLES, untaken, without
-from elsurvey.engine.lanes import choose
+from elsurvey.engine.branches import PILOT_SAMPLES, without
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.thresholds import Level
 from elsurvey.methods.base import Request
+from elsurvey.runtime import driver
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.constants import Constant, for_kernel, is_uniform, with_constants
-from elsurvey.runtime.host_route import solve_on_host
+from elsurvey.runtime.costs import cost_of_analysis, passes_over_a_sample, pays_to_compile
+from elsurvey.runtime.driver import Job, Leftover, Results
+from elsurvey.runtime.pilots import untaken_in_numpy
 from elsurvey.tables.margins import Margin
 
 T = TypeVar("T")
 # A function of an analysis, a request, a variant such as a method's name, and any array with an entry for each sample.
 # Its answer is a tree of such arrays, and a mask of the samples that a kernel has left unfinished.
 Question = Callable[[Analysis, Request, Any, Any], tuple[T, Mask]]
-# NumPy answers for this many rows in about a second, and a kernel takes several to compile.
-_HOST_ROWS = 1 << 19
 
 
 @pytree
@@ -86,7 +87,15 @@ def _shared_if_alike(mask: Mask) -> Mask:
 
 
 class Samples:
-    def __init__(self, sample: Sample, variables: Variables, count: int, margins: list[Margin], distance: str) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        variables: Variables,
+        count: int,
+        margins: list[Margin],
+        distance: str,
+        compile: bool | None,
+    ) -> None:
         """The last axis of the variables and of the margins holds the samples' rows end to end."""
 
         def by_sample(array: Any) -> Any:
@@ -101,36 +110,74 @@ class Samples:
         )
         bare = [dataclasses.replace(own, values=None) for own in margins]  # type: ignore[arg-type]
         self._known = KnownFigures(bare, known_size(margins), distance)
-        self._numbers = sample.rows * (len(variables.values) + sum(len(own.labels) for own in margins) + 3)
+        self._compile = compile
+        self.numbers_per_sample = sample.rows * (len(variables.values) + sum(len(own.labels) for own in margins) + 3)
 
-    def _on_host(
-        self, question: Question[T], request: Request, variant: Hashable, argument: Any, group: Ints, real: Mask
-    ) -> T:
-        arrays = self._structure.unflatten(
-            [leaf[group] if len(leaf) == self.count else select(leaf, group) for leaf in self._leaves]
-        )
-        own = (
-            dataclasses.replace(request, numbers=group.tolist()),
-            variant,
-            None if argument is None else argument[group],
-        )
-        analysis = _analysis(self.estimator, self._known, arrays, real)
-        found, deferred = question(analysis, *own)[0], analysis.sample.deferred
-        if not deferred.any():
-            return found
-        apart = np.where(deferred, group, group[deferred.argmax()])
-        return choose(deferred, self._on_host(question, request, variant, argument, apart, real & deferred), found)
+    def analysis_of(self, group: Ints, wanted: Mask) -> Analysis:
+        """The analysis of some of the samples, in NumPy."""
+        leaves = [leaf[group] if len(leaf) == self.count else select(leaf, group) for leaf in self._leaves]
+        return _analysis(self.estimator, self._known, self._structure.unflatten(leaves), wanted)
+
+    @property
+    def varying_leaves(self) -> list:
+        """The arrays that differ between the samples, and None in place of the others."""
+        return [leaf if len(leaf) > 1 else None for leaf in self._leaves]
+
+    def kernel(self, question: Question, request: Request, variant: Hashable, left_out: frozenset[str]) -> Batch:
+        """What a kernel that answers the question needs, besides `varying_leaves`."""
+        shared = [None if len(leaf) > 1 else Constant.of(leaf) if is_uniform(leaf) else leaf for leaf in self._leaves]
+        estimator = self.estimator.for_rows(self.sample.rows)
+        level = request.confidence.tabulated()
+        kernel = _BatchKernel(estimator, self._known, shared, level, self._structure, question, variant, left_out)
+        return Batch(for_kernel(kernel), self.numbers_per_sample)
+
+    def _is_large(self, question: Question, request: Request, variant: Hashable) -> bool:
+        if self._compile is not None:
+            return self._compile
+        estimator = type(self.estimator), len(self.estimator.names)
+        shape = question, variant, estimator, self._structure, self.sample.rows, self.numbers_per_sample
+        passes = self.count * passes_over_a_sample([str(variant)], request.resamples)
+        return pays_to_compile(shape, cost_of_analysis(passes * self.sample.rows))
 
     def ask(self, question: Question[T], request: Request, variant: Hashable, argument: Any, *, traceable: bool) -> T:
-        solve, everyone = functools.partial(self._on_host, question, request, variant, argument), np.arange(self.count)
-        is_small = self.count == 1 or self.count * self.sample.rows <= _HOST_ROWS
-        if is_small or not (traceable and self.estimator.traceable):
-            return solve_on_host(solve, everyone, self._numbers)
-        shared = [None if len(leaf) > 1 else Constant.of(leaf) if is_uniform(leaf) else leaf for leaf in self._leaves]
-        estimator, level = self.estimator.for_rows(self.sample.rows), request.confidence.tabulated()
-        pilot = np.linspace(0, self.count - 1, PILOT_SAMPLES).astype(int)
-        code = self._structure, question, variant, untaken(lambda: solve(pilot, np.ones(PILOT_SAMPLES, bool)))
-        kernel = Batch(for_kernel(_BatchKernel(estimator, self._known, shared, level, *code)), self._numbers)
-        own = [leaf if len(leaf) > 1 else None for leaf in self._leaves]
-        found, unfinished = kernel.run(_answer, 0 * everyone, own, argument)
-        return solve_on_host(solve, np.flatnonzero(unfinished), self._numbers, found) if unfinished.any() else found
+        """The question's answer for every sample. `traceable` says whether a kernel can give it."""
+        is_large = self._is_large(question, request, variant)
+        # A kernel tells the samples' own arrays from shared ones by their lengths, which takes two samples.
+        compiled = is_large and traceable and self.estimator.traceable and self.count > 1
+        job = _Asking(self, question, request, variant, argument, Results(self.count), is_large and not compiled)
+        driver.run(job, np.arange(self.count), compiled=compiled)
+        return job.answers.arrays
+
+
+@dataclass(frozen=True, eq=False)
+class _Asking(Job):
+    samples: Samples
+    question: Question
+    request: Request
+    variant: Hashable
+    argument: Any
+    answers: Results
+    is_large: bool
+
+    @property
+    def numbers_per_sample(self) -> int:
+        return self.samples.numbers_per_sample
+
+    def _answer_in_numpy(self, group: Ints, wanted: Mask) -> tuple[Any, Analysis]:
+        analysis = self.samples.analysis_of(group, wanted)
+        request = dataclasses.replace(self.request, numbers=group.tolist())
+        argument = None if self.argument is None else self.argument[group]
+        return self.question(analysis, request, self.variant, argument)[0], analysis
+
+    def in_kernel(self, everyone: Ints) -> Iterator[Leftover]:
+        pilot = np.linspace(0, len(everyone) - 1, PILOT_SAMPLES).astype(int)
+        left_out = untaken_in_numpy(functools.partial(self._answer_in_numpy, pilot, np.ones(PILOT_SAMPLES, bool)))
+        kernel = self.samples.kernel(self.question, self.request, self.variant, left_out)
+        lanes = np.zeros_like(everyone), self.samples.varying_leaves, self.argument
+        self.answers.arrays, unfinished = kernel.run(_answer, *lanes)
+        yield self, everyone[unfinished]
+
+    def in_numpy(self, group: Ints, wanted: Mask) -> Iterator[Leftover]:
+        found, analysis = self._answer_in_numpy(group, wanted)
+        self.answers.store(group, wanted, found)
+        yield self, group[wanted & analysis.sample.deferred]

@@ -56,7 +56,9 @@ def constraints_of(margins: list[Margin], weight: PerRow) -> Constraints:
         labels += margin.labels
     variables = Auxiliaries(indicators, xp.stack(dense, axis=1) if dense else None)
     flags = xp.stack(informative, axis=1) if any(margin.kind == "quantile" for margin in margins) else None
-    return Constraints(variables, xp.array([target]), flags, labels)
+    # In a study, a total may be that of each sample's own population.
+    targets = xp.stack(xp.broadcast_arrays(*target), axis=-1) if any(map(np.ndim, target)) else xp.array([target])
+    return Constraints(variables, targets, flags, labels)
 
 
 def _quantile_column(values: Floats, weight: PerRow, order: float, known: float) -> tuple[Floats, Mask]:

@@ -31,8 +31,8 @@ _NEED_UNITS = ("el-bootstrap", "bootstrap", "pseudo-el1", "pseudo-el2")
 
 
 def is_traceable(method: str, *, has_key: bool) -> bool:
-    """Whether a kernel can run it. An integer seed resamples with NumPy, and the rest need the host."""
-    return method in ("el", "wald", "woodruff") or (has_key and method in ("el-bootstrap", "bootstrap"))
+    """Whether a kernel can run it. An integer seed resamples with NumPy, and Korn and Graubard's needs SciPy."""
+    return has_key if "bootstrap" in method else method != "korn-graubard"
 
 
 def intervals(parameters: Parameters, method: str, request: Request) -> Intervals:

@@ -1,8 +1,8 @@
-"""Runs a kernel for many lanes: in blocks of fixed sizes, on every core and device.
+"""Runs a kernel for many lanes: in calls of fixed sizes, on every core and device.
 
-A lane is a problem (a sample) and its own arguments (a θ, a direction). On CPU the block size depends on the problem's
-shape alone, so each kernel compiles once whatever the number of lanes. An accelerator's blocks are too wide for that,
-so there the block comes from a short ladder. Memory is bounded either way.
+A lane is a problem (a sample) and its own arguments (a θ, a direction). On CPU the size of a call depends on the
+problem's shape alone, so each kernel compiles once whatever the number of lanes. An accelerator's calls are too wide
+for that, so there the size comes from a short ladder. Within a call, `blocks` keeps the kernel's memory bounded.
 
 Inside a study's kernel there is nothing to arrange, and the lanes are simply mapped over.
 """
@@ -13,14 +13,13 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from elsurvey.engine.arrays import Ints, Mask, Numbers, bucket, select
 from elsurvey.engine.namespace import is_traced
 from elsurvey.runtime import devices
+from elsurvey.runtime.blocks import jitted, run_lane
 from elsurvey.runtime.compiled import programs_in, remembered, shapes_of
 from elsurvey.runtime.threads import in_order
 
@@ -31,51 +30,6 @@ _BUSY = 512
 HOST_WORK = 1 << 21
 _SMALL_BYTES = 1 << 19
 _placing = threading.Lock()
-
-
-def _of_problem(leaf: Any, problem: jax.Array) -> Any:
-    if len(leaf) == 1:
-        # Group labels that are known stay so, since their layout may spare a scatter.
-        return leaf[0] if leaf.dtype.kind == "i" and leaf.ndim > 1 else jnp.asarray(leaf[0])
-    # Gathered flat: XLA otherwise picks a layout that it must then transpose.
-    return jnp.reshape(leaf, (len(leaf), -1)).at[problem].get(mode="promise_in_bounds").reshape(leaf.shape[1:])
-
-
-def _lane(kernel: Callable, structure: Any, data: list, problem: jax.Array, *arguments: Any) -> Any:
-    return kernel(structure.unflatten([_of_problem(leaf, problem) for leaf in data]), *arguments)
-
-
-def _jitted(
-    kernel: Callable, structure: Any, mesh: Mesh, layout: tuple[PartitionSpec, ...], is_long: bool = False
-) -> Any:
-    def blocks(data: list, lanes: tuple, used: Ints) -> Any:
-        """`lanes` has the axes (block, lane), and only the first `used` blocks are run."""
-        block = jax.jit(jax.vmap(functools.partial(_lane, kernel, structure, data)))
-
-        def run(number: Ints | int) -> Any:
-            return block(*jax.tree.map(lambda array: array[number], lanes))
-
-        def store(number: Ints, results: Any) -> Any:
-            return jax.tree.map(
-                lambda whole, own: lax.dynamic_update_index_in_dim(whole, own, number, 0), results, run(number)
-            )
-
-        capacity = len(lanes[0])
-        if capacity == 1:
-            return jax.tree.map(lambda own: own[None], run(0))
-        empty = jax.tree.map(lambda own: jnp.zeros((capacity, *own.shape), own.dtype), jax.eval_shape(run, 0))
-        return lax.fori_loop(0, used, store, empty)
-
-    def sharded(data: list, lanes: tuple, used: Ints) -> Any:
-        if mesh.size == 1:
-            return blocks(data, lanes, used)
-        # shard_map, unlike automatic partitioning, lets each device leave its loops without waiting for the others.
-        split = PartitionSpec(None, "lanes")
-        specs = list(layout), split, PartitionSpec()
-        return jax.shard_map(blocks, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(data, lanes, used)
-
-    sharded.__name__ = kernel.__name__
-    return jax.jit(sharded, compiler_options=devices.compiler_options(mesh, is_long))
 
 
 def _lengthen(array: Numbers, size: int) -> Numbers:
@@ -93,36 +47,43 @@ class _Seating(NamedTuple):
 def _seated(queues: list[Ints], capacity: int, block: int) -> _Seating:
     """Each device's lanes in its part of every block. Spare seats repeat a lane."""
     size = capacity * block
-    source = np.hstack([_lengthen(own if len(own) else np.zeros(1, int), size).reshape(-1, block) for own in queues])
-    filled = np.hstack([np.arange(size).reshape(-1, block) < len(own) for own in queues])
+    seats = [_lengthen(queue if len(queue) else np.zeros(1, int), size) for queue in queues]
+    source = np.hstack([lanes.reshape(-1, block) for lanes in seats])
+    filled = np.hstack([np.arange(size).reshape(-1, block) < len(queue) for queue in queues])
     return _Seating(source.ravel(), filled.ravel(), source[filled])
 
 
-class Batch:
-    """Problems on the devices. Each leaf of `data` has a leading axis over problems, or of length one if shared.
+class Feed(NamedTuple):
+    """A kernel that runs on the lanes first. Its results stay on the devices, as one more argument of the next."""
 
-    Problems are dealt to the devices in turn. If there are fewer than devices, each device has them all.
-    `is_long` says that its kernel takes many seconds to compile.
+    batch: "Batch"
+    kernel: Callable
+
+
+class Batch:
+    """Problems for the devices. Each leaf of `data` has a leading axis over problems, or of length one if shared.
+
+    Problems are dealt to the devices in turn. If there are fewer than devices, each device has them all. No device is
+    touched until a kernel is run. `is_long` says that its kernel takes many seconds to compile.
     """
 
     def __init__(self, data: Any, numbers_per_lane: int, is_long: bool = False) -> None:
         self._leaves, self._structure = jax.tree.flatten(data)
-        self._numbers, self._is_long, self._programs = numbers_per_lane, is_long, programs_in(self._structure)
-        self._mesh, self.on_accelerator = devices.current_mesh(), devices.on_accelerator()
-        self.problems, count = max(map(len, self._leaves), default=1), self._mesh.size
-        self.block = devices.widest_block(numbers_per_lane) * count
-        self.enough_lanes = min(self.block, _BUSY * count) if self.on_accelerator else self.block
-        self._dealt = 1 < count <= self.problems
-        whole, split = PartitionSpec(), PartitionSpec("lanes")
-        self._layout = tuple(split if self._dealt and len(leaf) > 1 else whole for leaf in self._leaves)
+        self.numbers_per_lane = numbers_per_lane
+        self.problems = max(map(len, self._leaves), default=1)
+        self._is_long = is_long
         self._placed: list | None = None
 
     def __reduce__(self) -> tuple:
-        return Batch, (self.data, self._numbers, self._is_long)
+        return Batch, (self.data, self.numbers_per_lane, self._is_long)
 
     @property
-    def numbers_per_lane(self) -> int:
-        return self._numbers
+    def data(self) -> Any:
+        return self._structure.unflatten(self._leaves)
+
+    @property
+    def is_traced(self) -> bool:
+        return is_traced(self._leaves)
 
     @functools.cached_property
     def shape(self) -> Hashable:
@@ -130,9 +91,42 @@ class Batch:
         problems = bucket(self.problems, 2)
         return hash(self._structure), *((len(leaf) > 1 and problems, leaf.shape[1:]) for leaf in self._leaves)
 
+    @functools.cached_property
+    def _mesh(self) -> Mesh:
+        return devices.current_mesh()
+
+    @functools.cached_property
+    def on_accelerator(self) -> bool:
+        return devices.is_accelerator(self._mesh)
+
+    @functools.cached_property
+    def _widest(self) -> int:
+        """The most lanes that one device runs side by side."""
+        return devices.widest_block(self._mesh, self.numbers_per_lane)
+
     @property
-    def is_traced(self) -> bool:
-        return is_traced(self._leaves)
+    def block(self) -> int:
+        """The most lanes that all the devices run side by side."""
+        return self._widest * self._mesh.size
+
+    @property
+    def enough_lanes(self) -> int:
+        """The lanes that keep the devices busy."""
+        return min(self.block, _BUSY * self._mesh.size) if self.on_accelerator else self.block
+
+    @property
+    def _is_dealt(self) -> bool:
+        return 1 < self._mesh.size <= self.problems
+
+    @functools.cached_property
+    def _layout(self) -> tuple[PartitionSpec, ...]:
+        return tuple(
+            PartitionSpec("lanes") if self._is_dealt and len(leaf) > 1 else PartitionSpec() for leaf in self._leaves
+        )
+
+    @functools.cached_property
+    def _programs(self) -> tuple:
+        return programs_in(self._structure)
 
     @property
     def _travels_with_each_call(self) -> bool:
@@ -158,18 +152,14 @@ class Batch:
     def _padded(self, leaf: Numbers) -> Numbers:
         if len(leaf) == 1:
             return leaf
-        if not self._dealt:
+        if not self._is_dealt:
             return _lengthen(leaf, bucket(self.problems, 2))
         count = self._mesh.size
         hands = np.arange(count * bucket(-(self.problems // -count), 2)).reshape(-1, count).T
         return leaf[np.minimum(hands.ravel(), self.problems - 1)]
 
-    @property
-    def data(self) -> Any:
-        return self._structure.unflatten(self._leaves)
-
     def is_small(self, lanes: int) -> bool:
-        return lanes * self._numbers <= HOST_WORK
+        return lanes * self.numbers_per_lane <= HOST_WORK
 
     def run_portable(self, step: Callable, problems: Ints, *arguments: Any) -> Any:
         """`run` for a step that is written against `xp` and takes an axis of lanes. Small work is not compiled."""
@@ -180,29 +170,42 @@ class Batch:
     def _queues(self, problems: Ints) -> list[Ints]:
         """The lanes that each of several devices runs."""
         count = self._mesh.size
-        if self._dealt:
+        if self._is_dealt:
             return [np.flatnonzero(problems % count == device) for device in range(count)]
         return [np.arange(device, len(problems), count) for device in range(count)]
 
-    def _shape(self, lanes: int, blocks: int | None, bulky: bool) -> tuple[int, int]:
+    def _call_shape(self, lanes: int, blocks: int | None, bulky: bool) -> tuple[int, int]:
         """The blocks in one call and the lanes in one block, for a device that has this many lanes to run."""
-        widest = self.block // self._mesh.size
         if self.on_accelerator:
-            return 1, devices.ladder_block(lanes, widest)
-        return blocks or (1 if bulky or widest < 16 else _BLOCKS_PER_CALL), widest
+            return 1, devices.ladder_block(lanes, self._widest)
+        return blocks or (1 if bulky or self._widest < 16 else _BLOCKS_PER_CALL), self._widest
 
     def _compiled(self, kernel: Callable, lanes: tuple) -> Any:
-        key = kernel, self._structure, self._mesh, self._layout, self._is_long
-        shapes = shapes_of([*self._data, *jax.tree.leaves(lanes)]) if self._programs else None
-        return remembered((key, shapes), self._programs, lambda: _jitted(*key))
+        code = kernel, self._structure, self._mesh, self._layout, self._widest, self._is_long
+        arguments, nesting = jax.tree.flatten(lanes)
+        key = code, nesting, shapes_of([*self._data, *arguments])
+        return remembered(key, self._programs, lambda: jitted(*code))
 
     def _call(self, kernel: Callable, lanes: tuple, used: int) -> Any:
-        """One call into XLA. Arguments and results have the axes (block, lane), and the first `used` blocks are run."""
+        """One call into XLA, in which each device runs `used` lanes. Arguments and results are (block, lane, ...)."""
         with jax.enable_x64():
-            return jax.tree.map(np.asarray, self._compiled(kernel, lanes)(self._data, lanes, used))
+            return self._compiled(kernel, lanes)(self._data, lanes, used)
+
+    def _fetched(self, kernel: Callable, lanes: tuple, used: int, feed: Feed | None) -> Any:
+        """The results of one call, on the host."""
+        with devices.turn_on(self._mesh):
+            if feed is not None:
+                lanes = (*lanes, feed.batch._call(feed.kernel, lanes, used))
+            return jax.tree.map(np.asarray, self._call(kernel, lanes, used))
 
     def run(
-        self, kernel: Callable, problems: Ints, *arguments: Any, blocks: int | None = None, bulky: bool = False
+        self,
+        kernel: Callable,
+        problems: Ints,
+        *arguments: Any,
+        blocks: int | None = None,
+        bulky: bool = False,
+        feed: Feed | None = None,
     ) -> Any:
         """`kernel(data[problem], *arguments[lane])` for each lane, as NumPy arrays. There is at least one lane.
 
@@ -210,27 +213,28 @@ class Batch:
         or results are `bulky`.
         """
         if self.is_traced or is_traced(jax.tree.leaves(arguments)):
-            return jax.vmap(functools.partial(_lane, kernel, self._structure, self._leaves))(problems, *arguments)
+            return jax.vmap(functools.partial(run_lane, kernel, self._structure, self._leaves))(problems, *arguments)
         queues = self._queues(problems) if self._mesh.size > 1 else []
         longest = max(map(len, queues), default=len(problems))
-        capacity, block = self._shape(longest, blocks, bulky)
-        size, seats = capacity * block, capacity * block * self._mesh.size
-        local = problems // self._mesh.size if self._dealt else problems
+        capacity, block = self._call_shape(longest, blocks, bulky)
+        lanes_per_device = capacity * block
+        seats = lanes_per_device * self._mesh.size
+        local_problems = problems // self._mesh.size if self._is_dealt else problems
 
         def call(start: int) -> tuple[_Seating, Any]:
-            own = slice(start, min(start + size, longest))
+            part = slice(start, min(start + lanes_per_device, longest))
             if queues:
-                seating = _seated([queue[own] for queue in queues], capacity, block)
+                seating = _seated([queue[part] for queue in queues], capacity, block)
             else:
-                seating = _Seating(source=own, filled=slice(own.stop - start), lanes=own)
+                seating = _Seating(source=part, filled=slice(part.stop - start), lanes=part)
 
             def arranged(array: Numbers) -> Numbers:
                 return _lengthen(array[seating.source], seats).reshape(capacity, seats // capacity, *array.shape[1:])
 
-            lanes = jax.tree.map(arranged, (local, *arguments))
-            return seating, self._call(kernel, lanes, -((own.stop - start) // -block))
+            lanes = jax.tree.map(arranged, (local_problems, *arguments))
+            return seating, self._fetched(kernel, lanes, part.stop - start, feed)
 
-        starts = range(0, longest, size)
+        starts = range(0, longest, lanes_per_device)
         outputs: list[Numbers] = []
         for seating, results in in_order(call, starts, threaded=len(starts) > 1):
             leaves, structure = jax.tree.flatten(results)

@@ -13,6 +13,7 @@ import jax
 
 from elsurvey.engine.branches import refuse_in_pilot
 from elsurvey.errors import ElsurveyError
+from elsurvey.progress import compiling
 from elsurvey.runtime.forks import require_usable_jax
 from elsurvey.runtime.program import Program
 
@@ -22,25 +23,48 @@ _users: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 
 
-class _UsersKernel:
-    """A function that traces alone may still fail when it is differentiated, batched or run."""
+class _Kernel:
+    """A jitted function for arguments of one shape, which explains its failures."""
 
-    def __init__(self, jitted: Any) -> None:
+    def __init__(self, jitted: Any, *, is_users: bool) -> None:
         self._jitted = jitted
+        self._is_users = is_users
+        self._is_compiled = False
+        self._first_call = threading.Lock()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._jitted, name)
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            return jax.block_until_ready(self._jitted(*arguments))
+            return jax.block_until_ready(self._started(arguments))
         except ElsurveyError:
             raise
         except (TypeError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError) as error:
+            first_line = (str(error).splitlines() or [""])[0]
+            if "RESOURCE_EXHAUSTED" in first_line or "Out of memory" in first_line:
+                advice = "Have the function that was given make smaller arrays, or loop over parts with lax.map."
+                raise ElsurveyError(
+                    f"There is not enough memory for the compiled code. {advice if self._is_users else 'Free some.'} "
+                    f"XLA said: {first_line}"
+                ) from error
+            if not self._is_users:
+                raise
+            # A function that traces alone may still fail when it is differentiated, batched or run.
             raise ElsurveyError(
                 "JAX cannot differentiate, batch or run the function that was given. A callback needs a custom_jvp and "
-                f"a vmap_method. It raised {type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+                f"a vmap_method. It raised {type(error).__name__}: {first_line}"
             ) from error
+
+    def _started(self, arguments: tuple) -> Any:
+        if not self._is_compiled:
+            with self._first_call:  # other threads would trace it too, and only slow this one
+                if not self._is_compiled:
+                    with compiling():
+                        results = self._jitted(*arguments)
+                    self._is_compiled = True
+                    return results
+        return self._jitted(*arguments)
 
 
 def programs_in(structure: Any) -> tuple[Program, ...]:
@@ -52,15 +76,15 @@ def programs_in(structure: Any) -> tuple[Program, ...]:
 
 
 def remembered(key: Hashable, programs: tuple[Program, ...], build: Callable[[], Any]) -> Any:
-    """The jitted function for `key`, which must hold the arguments' shapes if there are `programs`."""
+    """The jitted function for `key`, which must hold the arguments' shapes. `programs` are users' functions in it."""
     require_usable_jax()
     refuse_in_pilot()
     with _lock:
         if not programs:
-            return _own.get(key) or _own.setdefault(key, build())
+            return _own.get(key) or _own.setdefault(key, _Kernel(build(), is_users=False))
         key = key, programs
         if key not in _users:
-            _users[key] = _UsersKernel(build())
+            _users[key] = _Kernel(build(), is_users=True)
             if len(_users) > _USERS_KERNELS:
                 _users.popitem(last=False)[1].clear_cache()
         _users.move_to_end(key)

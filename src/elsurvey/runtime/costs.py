@@ -4,18 +4,25 @@ No clock is read, so a script takes the same routes, and gives the same bits, ea
 """
 
 import contextlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from elsurvey.errors import ElsurveyError
 from elsurvey.runtime.threads import is_worker
 
 # Work that has come once usually comes again, so this share of a compilation's cost is enough to start one.
 _EAGERNESS = 0.5
 _SHAPES_KEPT = 4096
+# A hard estimand is slower both in NumPy and to compile, in about the same proportion, so one pair serves for all.
+_SECONDS_PER_ANALYSED_ROW = 1e-6
+_SECONDS_TO_COMPILE_AN_ANALYSIS = 6.0
+_RESAMPLES_IN_AN_ANALYSIS = 20
 
 _seconds_spent: dict[Hashable, float] = {}
-_is_numpy_only: ContextVar[bool] = ContextVar("numpy_only", default=False)
+_decision: ContextVar[bool | None] = ContextVar("compile", default=None)
 
 
 class Cost(NamedTuple):
@@ -25,10 +32,28 @@ class Cost(NamedTuple):
     compiling: float
 
 
+def check_compile(value: Any) -> bool | None:
+    """A user's `compile=`."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise ElsurveyError(f"compile must be True, False or None (to compile when that pays), not {value!r}.")
+    return None if value is None else bool(value)
+
+
+def cost_of_analysis(rows: float, kinds_of_estimand: int = 1) -> Cost:
+    """The cost of going from samples to their intervals, for this many rows in all."""
+    return Cost(rows * _SECONDS_PER_ANALYSED_ROW, kinds_of_estimand * _SECONDS_TO_COMPILE_AN_ANALYSIS)
+
+
+def passes_over_a_sample(methods: Iterable[str], resamples: int) -> float:
+    """The work of these methods on one sample, in plain analyses of it."""
+    bootstraps = sum("bootstrap" in method for method in methods)
+    return 1 + bootstraps * resamples / _RESAMPLES_IN_AN_ANALYSIS
+
+
 def pays_to_compile(shape: Hashable, cost: Cost) -> bool:
     """Whether this work, with all earlier work of the same shape, is worth a kernel. It is counted as done."""
-    if _is_numpy_only.get():
-        return False
+    if (decision := _decision.get()) is not None:
+        return decision
     seconds = cost.without_kernel
     if not is_worker():  # threads come in no fixed order, so each of their pieces is judged alone
         seconds += _seconds_spent.pop(shape, 0.0)
@@ -39,10 +64,10 @@ def pays_to_compile(shape: Hashable, cost: Cost) -> bool:
 
 
 @contextlib.contextmanager
-def numpy_only() -> Iterator[None]:
-    """Within it, only the steps that need autodiff are compiled."""
-    token = _is_numpy_only.set(True)
+def decided(compile: bool | None) -> Iterator[None]:
+    """Within it, the steps that could run either way do as `compile` says. None leaves them as they are."""
+    token = _decision.set(_decision.get() if compile is None else compile)
     try:
         yield
     finally:
-        _is_numpy_only.reset(token)
+        _decision.reset(token)

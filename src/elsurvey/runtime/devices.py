@@ -1,6 +1,8 @@
 """Where kernels run, and the sizes of block that suit the place."""
 
+import contextlib
 import functools
+import threading
 from typing import Any
 
 import jax
@@ -8,7 +10,7 @@ import jaxlib.version
 import numpy as np
 from jax.sharding import Mesh
 
-from elsurvey.runtime.forks import require_usable_jax
+from elsurvey.runtime.forks import after_fork, require_usable_jax
 
 # Lanes × numbers a lane in one block. On CPU a block should stay near the cache; an accelerator needs more to fill it.
 _CPU_BLOCK = 1 << 17
@@ -17,6 +19,12 @@ NUMBERS_PER_LANE = 512
 # An accelerator's blocks, up to the widest that fits. Each is compiled on first use, so they are few.
 _LADDER = (8, 64, 512, 4096)
 _LEAST_FILLED = 0.8
+# The bytes that one block may work in. A card's are also at most a share of its memory.
+_CPU_SCRATCH = 1 << 28
+_ACCELERATOR_SCRATCH = 1 << 31
+_SHARE_OF_A_CARD = 1 / 8
+# A call runs on all the cards at once. While one runs the next is made ready, and more would only hold memory.
+_CALLS_IN_FLIGHT = 2
 # Tests and benchmarks set this, to follow an accelerator's plan on a CPU.
 _ALWAYS_ACCELERATOR = False
 
@@ -60,17 +68,40 @@ def _platform(mesh: Mesh) -> str:
     return mesh.devices[0].platform
 
 
-def on_accelerator() -> bool:
-    return _ALWAYS_ACCELERATOR or _platform(current_mesh()) != "cpu"
+def is_accelerator(mesh: Mesh) -> bool:
+    return _ALWAYS_ACCELERATOR or _platform(mesh) != "cpu"
 
 
-def block_budget() -> int:
-    return _ACCELERATOR_BLOCK if on_accelerator() else _CPU_BLOCK
+def power_of_two_below(count: int) -> int:
+    """The largest power of two that is at most `count`, or else one."""
+    return 1 << (max(1, count).bit_length() - 1)
 
 
-def widest_block(numbers_per_lane: int) -> int:
-    """The most lanes that one device runs side by side: a power of two."""
-    return 1 << (max(1, block_budget() // max(numbers_per_lane, NUMBERS_PER_LANE)).bit_length() - 1)
+def widest_block(mesh: Mesh, numbers_per_lane: int) -> int:
+    """The most lanes that it pays one device to run side by side, if their memory allows."""
+    numbers = _ACCELERATOR_BLOCK if is_accelerator(mesh) else _CPU_BLOCK
+    return power_of_two_below(numbers // max(numbers_per_lane, NUMBERS_PER_LANE))
+
+
+def scratch_budget(mesh: Mesh) -> int:
+    """The bytes that one block may work in, on one device."""
+    if not is_accelerator(mesh):
+        return _CPU_SCRATCH
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in mesh.devices]
+    return min([_ACCELERATOR_SCRATCH, *(int(limit * _SHARE_OF_A_CARD) for limit in limits if limit)])
+
+
+@functools.cache
+def _turns(mesh: Mesh) -> threading.Semaphore:
+    return threading.Semaphore(_CALLS_IN_FLIGHT)
+
+
+after_fork(_turns.cache_clear)
+
+
+def turn_on(mesh: Mesh) -> contextlib.AbstractContextManager:
+    """Waits until the devices have room for another call. On a CPU each thread has a core, and so need not wait."""
+    return _turns(mesh) if is_accelerator(mesh) else contextlib.nullcontext()
 
 
 def ladder_block(lanes: int, widest: int) -> int:

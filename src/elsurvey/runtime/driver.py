@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from elsurvey.engine.arrays import Ints, Mask
-from elsurvey.runtime.costs import numpy_only
+from elsurvey.runtime.costs import decided
 from elsurvey.runtime.threads import in_order
 
 # A group of samples holds this many numbers, so that Python's overhead is hidden and the arrays stay near the cache.
@@ -29,6 +29,7 @@ Leftover = tuple["Job", Ints]
 class Job:
     """Work on numbered samples, which stores its own results."""
 
+    is_large = False  # whether the solvers' steps are worth compiling one by one, where no kernel holds them all
     fills_groups = True  # whether copies of a sample fill a small group up
 
     @property
@@ -58,7 +59,8 @@ def run(job: Job, samples: Ints, *, compiled: bool) -> None:
 
 def _in_numpy(job: Job, samples: Ints) -> list[Leftover]:
     def do_group(group: tuple[Ints, Mask]) -> list[Leftover]:
-        with numpy_only():
+        # A single sample's steps are as small as a single fit's, however many samples there are.
+        with decided(job.is_large and not job.goes_singly):
             return list(job.in_numpy(*group))
 
     groups = list(_groups(job, samples))
@@ -76,9 +78,14 @@ def _groups(job: Job, samples: Ints) -> Iterator[tuple[Ints, Mask]]:
         yield samples[np.minimum(places, len(samples) - 1)], places < len(samples)
 
 
-def _group_size(job: Job, count: int) -> int:
+def largest_group(numbers_per_sample: int) -> int:
+    """The most samples that NumPy takes at a time."""
     # A group of one would pass for a single fit, which is refused where a batch's sample gets a status.
-    largest = min(max(_NUMBERS_IN_A_GROUP // job.numbers_per_sample, 2), _LARGEST_GROUP)
+    return min(max(_NUMBERS_IN_A_GROUP // numbers_per_sample, 2), _LARGEST_GROUP)
+
+
+def _group_size(job: Job, count: int) -> int:
+    largest = largest_group(job.numbers_per_sample)
     for size in _FILLED_SIZES:
         if count <= size <= largest:
             return size

@@ -14,6 +14,8 @@ from elsurvey.errors import ElsurveyError, warn
 from elsurvey.simulation.checkpoint import Checkpoint
 from elsurvey.simulation.executors import chunks_of, run_locally
 from elsurvey.simulation.records import Records
+from elsurvey.simulation.routes import choose_route
+from elsurvey.simulation.runner import Runner
 from elsurvey.simulation.signature import category_order
 from elsurvey.simulation.study import Study
 from elsurvey.tables.table import Table
@@ -51,7 +53,7 @@ def check_estimates(store: Checkpoint, study: Study, table: Table, records: Reco
     with np.errstate(invalid="ignore"):
         # Estimates found by a search repeat only roughly.
         slack = 1e-3 * np.nan_to_num(stored.upper - stored.lower, posinf=0) + 1e-8 * np.abs(stored.estimate)
-        moved = np.abs(study.run(own).estimate - stored.estimate) > slack
+        moved = np.abs(Runner(study).run(own).estimate - stored.estimate) > slack
     if moved.any(axis=(1, 2)).mean() > 0.5:
         raise ElsurveyError(
             f"The checkpoint {store.folder} holds other estimates than this call gives for the same replicates. It is "
@@ -77,7 +79,7 @@ def _agree(stored: Records, found: Records) -> bool:
     return bool(np.all(close)) and np.array_equal(stored.status, found.status) and same_joint
 
 
-def is_outdated(store: Checkpoint, study: Study) -> bool:
+def is_outdated(store: Checkpoint, study: Study, compile: bool | None) -> bool:
     """Whether a stored replicate has numbers that today's rules do not give. It warns if so."""
     stored, recipe = study.empty(store.reach), study.recipe
     done = store.restore(stored)
@@ -86,7 +88,8 @@ def is_outdated(store: Checkpoint, study: Study) -> bool:
     is_poverty = "poverty_rate" in study.layout.names
     suspect = recipe.small_sample is True or bool(recipe.margins.listed) or has_pseudo or is_poverty
     doubted = done & (suspect | np.any(stored.status >= FIRST_FAILURE, axis=(1, 2)))
-    with contextlib.closing(run_locally(study, chunks_of(doubted, study.chunk_size(max(len(done), 1))))) as again:
+    runner = Runner(study, choose_route(study, int(doubted.sum()), compile))
+    with contextlib.closing(run_locally(runner, chunks_of(doubted, runner.chunk_size(max(len(done), 1))))) as again:
         if all(_agree(Records._make(own[chunk.start : chunk.stop] for own in stored), part) for chunk, part in again):
             return False
     warn(

@@ -19,7 +19,7 @@ from elsurvey.errors import ElsurveyError, warn
 from elsurvey.runtime.cache import enable_cache
 from elsurvey.runtime.threads import in_order, keep_to_one_thread
 from elsurvey.simulation.records import Records
-from elsurvey.simulation.study import Study
+from elsurvey.simulation.runner import Runner
 
 Finished = Generator[tuple[range, Records], None, None]
 
@@ -30,7 +30,7 @@ _LOCAL_CLUSTER = {"distributed.deploy.lost-worker-timeout": "10m", "distributed.
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 # A worker unpacks a study once, and keeps the last few.
-_unpacked: dict[str, Study] = {}
+_unpacked: dict[str, Runner] = {}
 _unpacking = threading.Lock()
 
 
@@ -54,14 +54,14 @@ def chunks_of(wanted: Mask, size: int) -> Iterator[range]:
         yield from (range(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
-def run_locally(study: Study, chunks: Iterable[range]) -> Finished:
+def run_locally(runner: Runner, chunks: Iterable[range]) -> Finished:
     # A lone chunk stays in this thread, from where its own parts can use every core.
     waiting = iter(chunks)
     first = list(itertools.islice(waiting, 2))
     yield from in_order(
-        lambda chunk: (chunk, study.run(chunk)),
+        lambda chunk: (chunk, runner.run(chunk)),
         itertools.chain(first, waiting),
-        threaded=len(first) > 1 and not study.holds_python,
+        threaded=len(first) > 1 and not runner.holds_python,
     )
 
 
@@ -72,8 +72,8 @@ def _run_on_worker(name: str, packed: bytes, start: int, stop: int) -> Records:
             if len(_unpacked) >= 4:
                 del _unpacked[next(iter(_unpacked))]
             _unpacked[name] = pickle.loads(packed)
-        study = _unpacked[name]
-    return study.run(range(start, stop))
+        runner = _unpacked[name]
+    return runner.run(range(start, stop))
 
 
 def _next_finished(finished: queue.SimpleQueue, client: Any) -> Any:
@@ -101,14 +101,14 @@ def _result(future: Any) -> Records:
         ) from error
 
 
-def run_on_dask(study: Study, chunks: Iterable[range], client: Any) -> Finished:
+def run_on_dask(runner: Runner, chunks: Iterable[range], client: Any) -> Finished:
     import cloudpickle
 
     name, waiting = f"elsurvey-{uuid.uuid4().hex}", iter(chunks)
     # The study goes as a task, not by scatter: the scheduler then keeps it, and it outlives every worker.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        packed = client.submit(bytes, cloudpickle.dumps(study), key=name)
+        packed = client.submit(bytes, cloudpickle.dumps(runner), key=name)
     running: dict[Any, range] = {}
     finished: queue.SimpleQueue = queue.SimpleQueue()
     try:

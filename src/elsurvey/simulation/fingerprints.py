@@ -132,11 +132,11 @@ def fingerprints(study: Study) -> tuple[dict[str, list[str]], dict[str, str]]:
         return {}, code
     code[f"jax {jax.__version__}"] = _digest(text for own in traced.values() for text in _steps(own))
     population = source.population(PILOT)
-    drawn = source.sample(population, Draws(study.recipe.plan, PILOT.key)(PILOT.numbers), PILOT)  # type: ignore[arg-type]
+    drawn = source.sample(population, Draws(study.draws.plan, PILOT.key)(PILOT.numbers), PILOT)  # type: ignore[arg-type]
 
     def values(role: str) -> Floats:
         if (writer := writers.get(role)) is None:
-            return traced[role].for_rows(study.recipe.plan.rows)(PILOT, drawn.design, drawn.columns)
+            return traced[role].for_rows(study.draws.plan.rows)(PILOT, drawn.design, drawn.columns)
         return np.array([(drawn if role == "alter" else population).columns[own] for own in writer.outputs])
 
     return {role: _behaviour(values(role)) for role in traced}, code

@@ -1,4 +1,4 @@
-"""A whole replicate as one function for XLA: the draw, users' functions, and every target's intervals."""
+"""The analysis of one replicate as one function for XLA: users' functions, and every target's intervals."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -13,17 +13,12 @@ from elsurvey.engine.namespace import stored
 from elsurvey.likelihoods.thresholds import Level
 from elsurvey.methods.base import Request
 from elsurvey.runtime.constants import with_constants
-from elsurvey.sampling.plan import Picks
+from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.streams import replicate_key
-from elsurvey.simulation.draws import drawn
-from elsurvey.simulation.own import Compiled, Seeds
+from elsurvey.simulation.own import RESAMPLING, Compiled, Seeds
 from elsurvey.simulation.own_methods import own_result
 from elsurvey.simulation.replicate import Recipe, Replications
 from elsurvey.simulation.targets import Findings, Result, Target
-
-
-def resampling_keys(key: Any, numbers: Ints) -> jax.Array:
-    return replicate_key(key, numbers, 1)
 
 
 @pytree
@@ -73,11 +68,11 @@ def alike(targets: dict[int, Target]) -> list[list[int]]:
 
 @pytree
 class Kernel:
-    """What goes to the device, once."""
+    """What goes to the device, once. It does not depend on how the samples are drawn."""
 
     recipe: Recipe
     shared: Picks
-    key: Ints | None  # its words
+    key: Ints | None  # its words, if resamples or users' functions need them
     groups: list[Group]
     own: list[Compiled]  # users' methods
     level: Level
@@ -86,18 +81,17 @@ class Kernel:
 
 
 class Outputs(NamedTuple):
-    groups: list[tuple[Findings, Mask]]  # with the targets that the host must finish
+    groups: list[tuple[Findings, Mask]]  # with the targets that NumPy must finish
     own: list[Result]
 
 
-def replicate(kernel: Kernel, number: jax.Array, picks: Picks | None) -> Outputs:
-    """`picks` are the host's draws, if it makes them."""
-    keys = None
-    if picks is None:
-        picks, keys = drawn((kernel.recipe.plan, kernel.key), number), resampling_keys(kernel.key, number[None])
-    picks = {name: stored(own[None]) for name, own in picks.items()} | with_constants(kernel.shared)
+def analyse(kernel: Kernel, number: jax.Array, picks: Picks) -> Outputs:
+    """The results of the replicate with this number, whose sample is `picks`."""
+    picks = {name: stored(array[None]) for name, array in picks.items()} | with_constants(kernel.shared)
+    seeds = Seeds(kernel.key, number[None])
+    keys = None if kernel.key is None else replicate_key(kernel.key, seeds.numbers, RESAMPLING)
     request = Request(kernel.level.value, resamples=kernel.resamples, keys=keys, series=kernel.level.series)
-    replicates = kernel.recipe.replications(picks, np.ones(1, bool), Seeds(kernel.key, number[None]))
+    replicates = kernel.recipe.replications(picks, np.ones(1, bool), seeds)
     groups = [group.findings(replicates, kernel.methods, request) for group in kernel.groups]
-    own = [jax.tree.map(lambda leaf: leaf[0], own_result(function, replicates)) for function in kernel.own]
-    return jax.tree.map(jnp.asarray, Outputs(groups, own))
+    results = [own_result(function, replicates) for function in kernel.own]
+    return jax.tree.map(jnp.asarray, Outputs(groups, jax.tree.map(lambda leaf: leaf[0], results)))

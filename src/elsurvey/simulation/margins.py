@@ -30,7 +30,7 @@ class Margins:
     distance: str = static()
 
     def on(self, drawn: Drawn, population: Drawn) -> tuple[list[Margin], Mask]:
-        """The margins of these samples, and the samples in which none is missing. Own totals need a single sample."""
+        """The margins of these samples, and the samples in which none is missing."""
         values, complete = [drawn.take(margin.values[0]) for margin in self.listed], np.ones(1, bool)
         if self.rows is not None:
             assert drawn.design is not None
@@ -39,7 +39,7 @@ class Margins:
             complete = xp.all(finite | (drawn.design.weight == 0), axis=(0, 2))
             for j, own in zip(self.followed, xp.where(finite, found, 0)):
                 values[j] = own.astype(values[j].dtype)
-        known = {j: (population.columns[position].sum(),) for j, position in self.own_totals}
+        known = {j: (population.columns[position].sum(axis=-1).squeeze(),) for j, position in self.own_totals}
         margins = [
             dataclasses.replace(margin, values=values[j], known=known.get(j, margin.known))
             for j, margin in enumerate(self.listed)

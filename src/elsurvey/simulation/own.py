@@ -1,6 +1,7 @@
 """Users' functions of one replicate, written in jax.numpy: a population, an alteration or a method."""
 
 import contextlib
+import functools
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,14 +15,17 @@ from elsurvey.engine.arrays import Floats, Ints, PerRow, pytree, static
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.threefry import fold_in
 from elsurvey.errors import ElsurveyError, unknown
-from elsurvey.runtime.compiled import call
+from elsurvey.runtime.batching import Batch
+from elsurvey.runtime.constants import for_kernel
 from elsurvey.runtime.functions import Traced, output_size
 from elsurvey.sampling.streams import key_of, replicate_key
 from elsurvey.simulation.catalogue import Catalogue, Kind
 from elsurvey.tables.row_functions import Category
 
-# Streams 0 and 1 draw the sample and resample it.
-POPULATION, ALTERATION, METHOD = 2, 3, 4
+# Stream 0 draws the sample.
+RESAMPLING, POPULATION, ALTERATION, METHOD = 1, 2, 3, 4
+# Outside a study's kernel, a row of a user's function counts as this many numbers towards the size of a block.
+_NUMBERS_PER_ROW = 16
 _WAY_OUT = "Any other Python can run as a method, one replicate at a time: methods={label: elsurvey.on_host(f)}."
 # What a function returned, and the rows of its sample if it has one, to a list of arrays. It refuses a wrong shape.
 Unpack = Callable[[Any, Any], list]
@@ -94,6 +98,7 @@ class Compiled:
     function: Traced
     stream: Ints  # its role, and a number for its label
     inputs: tuple[int, ...] = static()  # the positions of the columns that it reads
+    rows: int = static()  # of its sample, or the values that it makes for a population
 
     def for_rows(self, rows: int) -> "Compiled":
         return self
@@ -102,15 +107,16 @@ class Compiled:
         """Its values in each replicate, end to end."""
         given = [*design, *(columns[position] for position in self.inputs)]
         arrays = [xp.broadcast_to(own, (len(seeds.numbers), own.shape[-1])).astype(float) for own in given]
-        return _each(self, seeds, arrays) if is_traced(seeds) else np.asarray(call(_each, self, seeds, arrays))
+        if is_traced(seeds):
+            return jax.vmap(functools.partial(_users_function, (self, seeds.key)))(seeds.numbers, *arrays)
+        batch = Batch(for_kernel((self, seeds.key)), _NUMBERS_PER_ROW * self.rows)
+        return batch.run(_users_function, np.zeros(len(seeds.numbers), int), seeds.numbers, *arrays, bulky=True)
 
 
-def _each(compiled: Compiled, seeds: Seeds, arrays: list) -> jax.Array:
-    def one(number: jax.Array, *own: jax.Array) -> jax.Array:
-        key = fold_in(replicate_key(seeds.key, number, compiled.stream[0]), compiled.stream[1])
-        return compiled.function(key.astype(float), *own)
-
-    return jax.vmap(one)(seeds.numbers, *arrays)
+def _users_function(data: tuple[Compiled, Any], number: jax.Array, *arrays: jax.Array) -> jax.Array:
+    compiled, key = data
+    role, label = compiled.stream
+    return compiled.function(fold_in(replicate_key(key, number, role), label).astype(float), *arrays)
 
 
 class OwnFunction:
@@ -125,7 +131,8 @@ class OwnFunction:
         self._stream, self._compiled = np.array([stream[0], label], np.uint32), dict[int, Compiled]()
         self._function = _OnFloats(f, unpack, [] if catalogue is None else list(catalogue.table.names), {})
         with self._explaining():
-            output_size(lambda words, *design: self._noting(catalogue, words, design), what, *self._shapes(rows))
+            noting = functools.partial(self._noting, catalogue)
+            self._values = output_size(noting, what, *self._shapes(rows))
             self._inputs = () if catalogue is None else tuple(map(catalogue.position, self._function.kinds))
             first, again = self.for_rows(rows).function, Traced(self._function, *self._shapes(rows))
             if first.program == again.program and first != again:
@@ -134,7 +141,7 @@ class OwnFunction:
                     "numbers from its key with jax.random, not with NumPy."
                 )
 
-    def _noting(self, catalogue: Any, words: Any, design: Sequence[Any]) -> list:
+    def _noting(self, catalogue: Any, words: Any, *design: Any) -> list:
         def read(name: str) -> Any:
             return self._function.kinds.setdefault(name, catalogue.kind(name)).traced(name, design[0])
 
@@ -158,7 +165,8 @@ class OwnFunction:
             with self._explaining():
                 if rows not in (0, self._rows):
                     output_size(self._function, self._what, *self._shapes(rows))
-                self._compiled[rows] = Compiled(Traced(self._function, *self._shapes(rows)), self._stream, self._inputs)
+                traced = Traced(self._function, *self._shapes(rows))
+                self._compiled[rows] = Compiled(traced, self._stream, self._inputs, rows or self._values)
         return self._compiled[rows]
 
     def jaxpr(self) -> Any:

@@ -12,7 +12,8 @@ from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Mask, pytree, static
 from elsurvey.engine.namespace import is_traced
 from elsurvey.errors import ElsurveyError
-from elsurvey.sampling.plan import Picks, Plan
+from elsurvey.sampling.declaration import Declaration, Picks
+from elsurvey.sampling.plan import Plan
 from elsurvey.simulation.catalogue import Catalogue
 from elsurvey.simulation.margins import Margins
 from elsurvey.simulation.own import Seeds
@@ -34,7 +35,7 @@ class Replications(NamedTuple):
 class Recipe:
     """All that a replicate's sample depends on but its seed."""
 
-    plan: Plan
+    declaration: Declaration
     source: Source
     margins: Margins
     small_sample: SmallSample = static()
@@ -43,7 +44,7 @@ class Recipe:
     lonely: str = static()
 
     def declared(self, picks: Picks) -> Sample:
-        return self.plan.declaration.sample(
+        return self.declaration.sample(
             picks, small_sample=self.small_sample, fpc=self.fpc, lonely=self.lonely, stages=self.stages
         )
 
@@ -59,14 +60,14 @@ class Recipe:
             )
         return Replications(sample, drawn, population, sound, seeds)
 
-    def design(self, picks: Picks, replicate: Replications, catalogue: Catalogue) -> Design:
+    def design(self, plan: Plan, picks: Picks, replicate: Replications, catalogue: Catalogue) -> Design:
         """Of a single replicate on the host, without its padding."""
         drawn, margins = replicate.drawn, self.margins
         if drawn.design is None or not (replicate.sound & replicate.sample.valid).all():
             raise ElsurveyError("The sample is invalid.")
         real = drawn.design.weight[0] > 0
         rows = catalogue.frame(drawn.rows[0, real], [None if own is None else own[0, real] for own in drawn.columns])
-        declared = self.declared(self.plan.real({name: own for name, own in picks.items() if np.ndim(own) > 1}))
+        declared = self.declared(plan.real({name: own for name, own in picks.items() if np.ndim(own) > 1}))
         design = Design._of(Table(rows, copy=False), declared, "drawn in a study")
         if margins.listed:
             listed = [

@@ -75,16 +75,17 @@ def _matched(options: Options, catalogue: Catalogue) -> tuple[Plan, bool]:
 
 
 def _pilot(plan: Plan) -> Picks:
-    """NumPy draws where it can, which spares a compilation."""
+    """A few samples, which are the same for every seed."""
     return Draws(plan, PILOT.key if plan.needs_key else 0)(PILOT.numbers)  # type: ignore[arg-type]
 
 
 def _has_lonely_strata(recipe: Recipe, draws: Draws) -> bool:
     """A fault in the design itself is refused here, and not counted as a failure of every replicate."""
-    if draws.shared.keys() == {"weight", "fpc"} and recipe.plan.rows >= SMALL_STRATUM:  # a simple sample has none
+    if draws.shared.keys() == {"weight", "fpc"} and draws.plan.rows >= SMALL_STRATUM:  # a simple sample has none
         return False
-    plan = recipe.plan.widened()
-    first = (draws if plan.needs_key else Draws(plan, 0 if draws.on_device else draws.seed))(np.arange(1))
+    plan = draws.plan.widened()
+    first = (draws if plan.needs_key else Draws(plan, 0 if draws.has_key else draws.seed))(np.arange(1))
+    recipe = dataclasses.replace(recipe, declaration=plan.declaration)
     warn_of_small_strata(recipe.declared(first))
     if recipe.lonely == "error":
         return False
@@ -138,11 +139,13 @@ def set_up(options: Options) -> tuple[Study, Catalogue, list[Subject]]:
         _refuse_constant_gaps(source, pilot, targets)
 
     # A whole number keeps its samples whatever else the study holds, so users' functions get a key made from it.
-    on_device = plan.needs_key or model is not None or not isinstance(seed, int)
+    has_key = plan.needs_key or model is not None or not isinstance(seed, int)
     has_own = alteration is not None or not all(isinstance(own, str) for own in methods.values())
-    key = words_of(seed) if on_device or has_own else None
-    draws = Draws(plan, key if key is not None and on_device else request.seed)
-    recipe = Recipe(plan, source, margins, options.small_sample, bool(options.fpc), options.stages, options.lonely)
+    key = words_of(seed) if has_key or has_own else None
+    draws = Draws(plan, key if key is not None and has_key else request.seed)
+    recipe = Recipe(
+        plan.declaration, source, margins, options.small_sample, bool(options.fpc), options.stages, options.lonely
+    )
     needs_table = plan_varies or any(isinstance(own, OnHost) for own in methods.values())
     study = Study(
         recipe=recipe,

@@ -117,7 +117,7 @@ def signature(study: Study, catalogue: Catalogue, subjects: list[Subject], optio
         else None,
     }
     if version > 2:
-        common |= added | {"stream": "threefry" if study.draws.on_device else "numpy"}
+        common |= added | {"stream": "threefry" if study.draws.has_key else "numpy"}
     else:
         common |= {name: own for name, own in added.items() if own is not None}
     if version == 1:

@@ -16,19 +16,23 @@ from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, check_integer, checked_keywords, warn
 from elsurvey.estimands.base import Estimand
 from elsurvey.methods.base import fresh_seed
-from elsurvey.progress import bars_may_show
+from elsurvey.progress import working
+from elsurvey.runtime import driver
+from elsurvey.runtime.costs import check_compile, decided
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.streams import read_seed
 from elsurvey.simulation import earlier
 from elsurvey.simulation.checkpoint import VERSION, Checkpoint
 from elsurvey.simulation.executors import check_executor, chunks_of, run_locally, run_on_dask
-from elsurvey.simulation.host import HostRun, Work
+from elsurvey.simulation.jobs import Chunk, Replicates
 from elsurvey.simulation.own_methods import OnHost
 from elsurvey.simulation.records import Records
 from elsurvey.simulation.results import Simulation
+from elsurvey.simulation.routes import choose_route
+from elsurvey.simulation.runner import Runner
 from elsurvey.simulation.setup import Options, set_up
 from elsurvey.simulation.signature import signature
-from elsurvey.simulation.study import Study
+from elsurvey.simulation.study import Study, Work
 from elsurvey.tables.table import Table
 
 
@@ -58,11 +62,13 @@ def simulate(
     checkpoint: str | os.PathLike | None = None,
     chunk_size: int | None = None,
     progress: bool = True,
+    compile: bool | None = None,
 ) -> Simulation:
     """Draw many samples, give each the intervals of all `methods`, and compare them with the population's value.
 
     Replicate j is `sampler.draw(population, seed=seed, replicate=j)`, however the work is split. With
-    `seed=jax.random.key(k)` the samples are drawn on the device, which is fastest; a whole number draws with NumPy.
+    `seed=jax.random.key(k)` a large study also draws in compiled code, which is fastest. A whole number gives other
+    samples, which NumPy always draws.
 
     `estimand` may be a dict of several, and `by` gives domains. They share the samples, and their parameters are named
     as `join` names them. `truth` replaces the population's values: one for each parameter, or a dict of some. `null`
@@ -85,7 +91,12 @@ def simulate(
 
     `executor` is a Dask `Client`. `checkpoint` is a folder for finished chunks of `chunk_size` replicates: a rerun
     resumes from it, and more replications extend it. The progress bar appears once a run has taken two seconds.
+
+    A small study runs in NumPy, and a large or often repeated one in compiled code. `compile=True` or `False` chooses
+    the route, which changes the time and not the numbers. Your own functions are compiled on either.
     """
+    compile = check_compile(compile)
+    chunk_size = None if chunk_size is None else check_integer("chunk_size", chunk_size)
     check_executor(executor)
     if not isinstance(sampler, Sampler):
         raise ElsurveyError(f"Expected a sampler such as elsurvey.sampling.Simple(100), not {sampler!r}.")
@@ -116,27 +127,26 @@ def simulate(
         null=null,
         stages=1 if is_oldest else 2,
     )
-    study, catalogue, subjects = set_up(options)
-    records, done = study.empty(replications), np.zeros(replications, bool)
-    chunk_size = study.chunk_size(replications) if chunk_size is None else check_integer("chunk_size", chunk_size)
-    if store is not None:
-        described = functools.partial(signature, study, catalogue, subjects, options)
-        store, done = _opened(store, study, described, records, catalogue.table)
-        if is_oldest and asked is True and not done.all():
-            earlier.give_notice(store)
-    chunks = chunks_of(~done, chunk_size)
-    finished = run_locally(study, chunks) if executor is None else run_on_dask(study, chunks, executor)
-
-    from tqdm import tqdm
-
-    quiet = not (progress and bars_may_show())
-    bar = tqdm(total=replications, initial=int(done.sum()), unit=" replicates", delay=2, leave=False, disable=quiet)
-    with bar, contextlib.closing(finished):
-        for chunk, part in finished:
-            records.put(chunk.start, part)
-            if store is not None:
-                store.save(chunk, part)
-            bar.update(len(chunk))
+    with working("simulating", "replicates", visible=progress) as shown, decided(False if compile is False else None):
+        study, catalogue, subjects = set_up(options)
+        records = study.empty(replications)
+        done = np.zeros(replications, bool)
+        if store is not None:
+            described = functools.partial(signature, study, catalogue, subjects, options)
+            store, done = _opened(store, study, described, records, catalogue.table, compile)
+            if is_oldest and asked is True and not done.all():
+                earlier.give_notice(store)
+        shown.done = int(done.sum())
+        shown.total = replications
+        runner = Runner(study, choose_route(study, replications - shown.done, compile))
+        chunks = chunks_of(~done, chunk_size or runner.chunk_size(replications))
+        finished = run_locally(runner, chunks) if executor is None else run_on_dask(runner, chunks, executor)
+        with contextlib.closing(finished):
+            for chunk, part in finished:
+                records.put(chunk.start, part)
+                if store is not None:
+                    store.save(chunk, part)
+                shown.done += len(chunk)
     if store is not None and store.version < VERSION:
         records.se[:] = np.nan  # the folder cannot keep them, and a rerun must give the same summary
     _warn_of_failures(study, records)
@@ -144,20 +154,32 @@ def simulate(
 
 
 def _opened(
-    store: Checkpoint, study: Study, described: Callable[[int], dict], records: Records, table: Table
+    store: Checkpoint,
+    study: Study,
+    described: Callable[[int], dict],
+    records: Records,
+    table: Table,
+    compile: bool | None,
 ) -> tuple[Checkpoint, Mask]:
     """The folder in which the study goes on, and the replicates that it has put in `records`."""
     if store.stored is None:
-        study.run(range(1))  # a request that a method refuses must not claim the folder
+        Runner(study).run(range(1))  # a request that a method refuses must not claim the folder
     store.claim(described(store.version))
     if store.version < VERSION and (later := earlier.successor(store)).stored:
-        return _opened(later, study, described, records, table)
+        return _opened(later, study, described, records, table, compile)
     done = store.restore(records)
     if store.version == 1:
         earlier.check_estimates(store, study, table, records, done)
-    if store.version < VERSION and not done.all() and earlier.is_outdated(store, study):
-        return _opened(earlier.successor(store), study, described, records, table)
+    if store.version < VERSION and not done.all() and earlier.is_outdated(store, study, compile):
+        return _opened(earlier.successor(store), study, described, records, table, compile)
     return store, done
+
+
+def _raised_by(study: Study, label: str, replicate: int) -> str:
+    """What a user's Python method raises in this replicate, if anything."""
+    chunk = Chunk(study, np.array([replicate]), study.empty(1))
+    driver.run(Replicates(chunk, Work((), (label,)), study.draws), np.zeros(1, int), compiled=False)
+    return "".join(chunk.faults)
 
 
 def _warn_of_failures(study: Study, records: Records) -> None:
@@ -165,8 +187,7 @@ def _warn_of_failures(study: Study, records: Records) -> None:
     for m, (label, method) in enumerate(study.methods.items()):
         if not isinstance(method, str):
             if len(failed := np.flatnonzero(worst[:, m] == Status.NOT_CONVERGED)):
-                again = HostRun(study, Work((), (label,)), failed[:1], study.empty(1))
-                fault = "".join(again.run(np.zeros(1, int)).faults) if isinstance(method, OnHost) else ""
+                fault = _raised_by(study, label, failed[0]) if isinstance(method, OnHost) else ""
                 warn(
                     f"Method {label!r} failed in {len(failed):,} of {len(worst):,} replicates. "
                     f"In replicate {failed[0]} it "

@@ -5,15 +5,19 @@ That column's multiplier absorbs such a move, so the default's lighter kernel gi
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, select
+from elsurvey.engine.arrays import Floats, Ints, Mask, divide, select
+from elsurvey.engine.branches import takes
 from elsurvey.engine.column_ends import FixedColumn, column_end
+from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import weighted_squares
 from elsurvey.engine.equations import Affine
 from elsurvey.engine.model import Linearisation, Model
-from elsurvey.engine.namespace import is_traced, xp
+from elsurvey.engine.namespace import xp
 from elsurvey.likelihoods.base import Outcome, or_else
 from elsurvey.likelihoods.profile.smooth import SmoothLikelihood
 from elsurvey.runtime.batching import Batch
+
+_ROUNDING = 1e-14
 
 
 def has_fixed_column(model: Model) -> bool:
@@ -25,18 +29,20 @@ def has_fixed_column(model: Model) -> bool:
         or units.group is not None
     ):
         return False
-    if (slopes := equations.slopes) is None:
-        return True
-    if is_traced(slopes, equations.slope_totals, units.size, units.share):
-        return False
-    if len(slopes) > 1 or len(units.size) > 1 or len(units.share) > 1 or not (units.size[0, 0] and slopes[0, 0, 0, 0]):
-        return False
-    slope, size, share = slopes[0, 0, 0], units.size[0], units.share[0]
-    along = xp.abs(slope - size * (slope[0] / size[0])).max() <= 1e-14 * abs(slope[0])
+    return equations.slopes is None or not takes("moving column", ~_moves_along_size(equations, units))
+
+
+def _moves_along_size(equations: Affine, units: Units) -> Mask:
+    """The samples whose one column is centred, and changes with θ by a multiple of the sample-size column."""
+    assert equations.slopes is not None
+    slope = equations.slopes[:, 0, 0]
+    multiple = divide(slope[:, :1], units.size[:, :1])
+    is_along = xp.abs(slope - units.size * multiple).max(axis=-1) <= _ROUNDING * xp.abs(slope[:, 0])
     # The column is centred already if the units hold all of Ĝ and are alike in q, which is a × size.
-    q = (share * size)[share > 0]
-    whole = abs(share @ slope / (q[0] * equations.slope_totals[0, 0, 0]) - 1) < 1e-12
-    return bool(along and whole and q.min() == q.max())
+    q = units.share * units.size
+    are_alike = xp.all((units.share == 0) | (xp.abs(q - q[:, :1]) <= _ROUNDING * q), axis=-1)
+    held = divide(xp.vecdot(units.share, slope), q[:, 0] * equations.slope_totals[:, 0, 0])
+    return (multiple[:, 0] != 0) & is_along & are_alike & (xp.abs(held - 1) < 1e-12)
 
 
 class FixedColumnLikelihood(SmoothLikelihood):

@@ -1,0 +1,54 @@
+"""The way that a study's replicates take: NumPy, a kernel that other sample sizes share, or one for its size alone."""
+
+from typing import NamedTuple
+
+from elsurvey.runtime.costs import Cost, cost_of_analysis, passes_over_a_sample, pays_to_compile
+from elsurvey.sampling.padding import Room
+from elsurvey.simulation.compiled_study import CompiledStudy, can_be_padded
+from elsurvey.simulation.study import Study
+
+# A keyed draw in NumPy takes this long for each number that it works on, and its kernel this long to compile.
+_SECONDS_PER_DRAWN_NUMBER = 2e-8
+_SECONDS_TO_COMPILE_A_DRAW = 1.5
+# A kernel is about this many times faster than NumPy. If it knows its samples' layout, it gains a fifth more.
+_KERNEL_SPEED = 6
+_SLOWING_BY_PADDING = 1.2
+
+
+class Route(NamedTuple):
+    """By default, everything is done in NumPy."""
+
+    compiled: bool = False  # whether the study is worth compiling, as far as it can be
+    room: Room | None = None  # to which the kernel's samples are padded
+    compiles_draws: bool = False  # whether a kernel draws the keyed samples that NumPy analyses
+
+
+def choose_route(study: Study, replicates: int, compile: bool | None) -> Route:
+    """The route on which this many replicates are done soonest, compiling included, unless `compile` says which."""
+    if compile is False or not replicates:
+        return Route()
+    plan = study.draws.plan
+    room = Room.around(plan) if can_be_padded(study) else None
+    kernel = CompiledStudy(study, room)
+    kinds_of_target = max(len(kernel.members), 1)
+    built_in = study.names(tuple(study.methods))
+    passes = replicates * len(study.targets) * passes_over_a_sample(built_in, study.request.resamples)
+    generated_rows = 0 if study.recipe.source.model is None else study.recipe.source.size
+    cost = cost_of_analysis(passes * (plan.rows + generated_rows), kinds_of_target)
+    compiled = pays_to_compile(kernel.shape, cost) or bool(compile)
+
+    if compiled and room is not None:
+        wasted_rows = passes * (_SLOWING_BY_PADDING * room.rows - plan.rows)
+        waste = cost_of_analysis(wasted_rows / _KERNEL_SPEED, kinds_of_target)
+        if pays_to_compile((kernel.shape, plan.counts), waste):
+            room = None
+    return Route(compiled, room, _pays_to_compile_draws(study, replicates))
+
+
+def _pays_to_compile_draws(study: Study, replicates: int) -> bool:
+    """Some designs visit every unit of the population, so that the draws can be large where the analysis is small."""
+    plan = study.draws.plan
+    if not study.draws.has_key:
+        return False
+    cost = Cost(replicates * plan.numbers_per_draw * _SECONDS_PER_DRAWN_NUMBER, _SECONDS_TO_COMPILE_A_DRAW)
+    return pays_to_compile((type(plan), plan.counts, plan.numbers_per_draw), cost)

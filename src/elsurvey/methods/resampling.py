@@ -6,19 +6,17 @@ sample's size is random, so is the resample's: each unit is drawn a Poisson numb
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.designs.knots import search
 from elsurvey.engine.arrays import Floats, Ints, PerUnit, group_sum, group_take
-from elsurvey.engine.namespace import is_traced
+from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.sorting import argsort
 from elsurvey.engine.threefry import fold_in, random_bits
 from elsurvey.methods.base import Request
-from elsurvey.runtime.compiled import call
 
 # It decides the order in which a generator's numbers are used, so a seed's resamples rest on it.
 _NUMBERS_AT_ONCE = 1 << 17
@@ -70,25 +68,35 @@ def _from_generator(
         yield counts
 
 
-def _from_key(key: Any, urns: Urns | Independent, numbers: jax.Array) -> jax.Array:
-    """The resamples with these numbers. The units are put in order of group, and each place draws at most once."""
-    size, mass = len(urns.mass), jnp.asarray(urns.mass)
-    bits = random_bits(fold_in(key, numbers), size)
-    uniform = (bits + 0.5) / 2.0**32
+def _from_key(key: Ints, urns: Urns | Independent, numbers: Ints) -> Floats:
+    """Count the draws of the resamples with these numbers.
+
+    The units are put in order of group, and each place draws at most once.
+    """
+    size = len(urns.mass)
+    uniform = (random_bits(fold_in(key, numbers), size) + 0.5) / 2.0**32
     if isinstance(urns, Independent):
         return urns.counts(uniform)
 
-    labels = jnp.where(mass > 0, 0 if urns.group is None else urns.group, size + 1)
-    order = argsort(labels[None].astype(float))[0]
-    labels, mass = labels[order], mass[order]
-    members, total = (group_sum(own, labels, size + 2) for own in (jnp.ones(size), mass))
-    first, count = (group_take(own, labels) for own in (jnp.cumsum(members) - members, members))
-    is_drawn = (np.arange(size) - first < jnp.round(group_take(total, labels)) - urns.fewer) & (mass > 0)
-    place = first + uniform * count
-    if urns.uneven is not None:
-        reached = group_take(jnp.cumsum(total) - total, labels) + uniform * group_take(total, labels)
-        place = jnp.clip(search(jnp.cumsum(mass)[None], np.zeros(1, int), reached), first, first + count - 1)
-    return group_sum(is_drawn, group_take(order, place.astype(np.int32).ravel()).reshape(place.shape), size)
+    # The units without mass go last, in a group of their own.
+    group = xp.where(urns.mass > 0, 0 if urns.group is None else urns.group, size + 1)
+    # With the position in the sort's key, the members of a group keep their order however they are sorted.
+    order = argsort((group.astype(float) * size + np.arange(size))[None])[0]
+    group = group_take(group, order)
+    mass = group_take(urns.mass, order)
+    group_size = group_sum(np.ones(size), group, size + 2)
+    group_mass = group_sum(mass, group, size + 2)
+    first = group_take(xp.cumsum(group_size) - group_size, group)
+    members = group_take(group_size, group)
+    total = group_take(group_mass, group)
+    is_drawn = (np.arange(size) - first < xp.round(total) - urns.fewer) & (mass > 0)
+    if urns.uneven is None:
+        place = first + uniform * members
+    else:
+        reached = group_take(xp.cumsum(group_mass) - group_mass, group) + uniform * total
+        place = xp.clip(search(xp.cumsum(mass)[None], np.zeros(1, int), reached), first, first + members - 1)
+    unit = group_take(order, place.astype(np.int32).ravel()).reshape(place.shape)
+    return group_sum(is_drawn, unit, size)
 
 
 def over_resamples(
@@ -99,10 +107,11 @@ def over_resamples(
     if request.keys is None:
         blocks = _from_generator(request.generator(sample), urns, request.resamples, block)
         return np.concatenate([statistic(counts) for counts in blocks])
-    rounds, key = -(request.resamples // -block), request.keys[sample]
+    key = request.keys[sample]
+    rounds = -(request.resamples // -block)
     numbers = np.arange(rounds * -(request.resamples // -rounds), dtype=np.uint32).reshape(rounds, -1)
     if is_traced(request.level):
-        found = jax.lax.map(lambda own: statistic(_from_key(key, urns, own)), numbers)
+        found = jax.lax.map(lambda in_round: statistic(_from_key(key, urns, in_round)), numbers)
     else:
-        found = np.stack([statistic(np.asarray(call(_from_key, key, urns, own))) for own in numbers])
+        found = np.stack([statistic(_from_key(key, urns, in_round)) for in_round in numbers])
     return found.reshape(-1, *found.shape[2:])[: request.resamples]

@@ -58,12 +58,12 @@ class Sampler(Immutable):
 
     @staticmethod
     def _selector(size: Floats, n: int) -> Selector:
-        """What draws n of one stratum's units on the host."""
+        """What draws n of one stratum's units under an integer seed."""
         raise NotImplementedError
 
     @staticmethod
     def _scheme(selectors: list) -> Scheme:
-        """What draws from all these strata on the device."""
+        """What draws from all these strata under a key."""
         raise NotImplementedError
 
     def _sizes(self, table: Table) -> Floats:
@@ -118,8 +118,8 @@ class Sampler(Immutable):
     ) -> Design:
         """One sample, as a `Design`. It is the one that `simulate` numbers `replicate` under the same seed.
 
-        `seed` is a whole number, which draws with NumPy, or `jax.random.key(k)`, which draws on the device and gives
-        other samples. `design.data` holds the rows, indexed by their positions in the population. `fpc=False` declares
+        `seed` is a whole number, which draws from NumPy's generator, or `jax.random.key(k)`, which gives other
+        samples. `design.data` holds the rows, indexed by their positions in the population. `fpc=False` declares
         the sample as if it had been drawn with replacement.
         """
         check_choice("lonely", lonely, LONELY)
@@ -136,12 +136,14 @@ def _one(plan: Plan, seed: int | jax.Array, replicate: int) -> Picks:
         return plan.draw(generators(seed, [replicate]))
     if replicate >= 1 << 32:
         raise ElsurveyError(f"With a key as seed, replicate must be below 2**32, not {replicate:,}.")
-    picks = call(_draw_one, plan, words_of(seed), np.uint32(replicate))
-    return {name: np.array(own)[None] for name, own in picks.items()}
+    if not plan.needs_compiling:
+        return _draw_with_key(plan, words_of(seed), np.array([replicate], np.uint32))
+    picks = call(_draw_with_key, plan, words_of(seed), np.uint32(replicate))
+    return {name: np.array(array)[None] for name, array in picks.items()}
 
 
-def _draw_one(plan: Plan, key: jax.Array, replicate: jax.Array) -> Picks:
-    return plan.draw_one(replicate_key(key, replicate, 0), replicate)
+def _draw_with_key(plan: Plan, key: Ints, replicate: Ints) -> Picks:
+    return plan.draw_with_key(replicate_key(key, replicate, 0), replicate)
 
 
 @functools.lru_cache(maxsize=4)

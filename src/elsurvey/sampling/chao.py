@@ -1,21 +1,20 @@
 """Chao's reservoir sampling."""
 
 import heapq
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, pytree, static
+from elsurvey.engine.namespace import xp
 from elsurvey.sampling.noise import Noise
+from elsurvey.sampling.primitives import NOWHERE, arange, raised_at, take, while_loop
 from elsurvey.sampling.proportional import Proportional, Uncertain, stacked
-from elsurvey.sampling.runs import halvings, locate, places, starts, take
+from elsurvey.sampling.runs import halvings, locate, places, starts
 from elsurvey.sampling.streams import Generators, uniforms
-
-_NOWHERE = -1
 
 
 class _Write(NamedTuple):
@@ -29,10 +28,9 @@ class _Write(NamedTuple):
 
 
 @pytree
-class _Early:
-    """The `_Write`s of all strata while some unit is capped. They are made in turn, since some read a slot."""
+class _Targets:
+    """Chooses the slot of every `_Write` of all strata."""
 
-    source: Ints
     base: Ints  # the stratum's first slot
     held: Floats
     risk: Floats
@@ -42,22 +40,74 @@ class _Early:
     slots: Ints
     steps: int = static()
 
-    def __call__(self, noise: Noise, reservoir: jax.Array) -> jax.Array:
-        uniform = noise.uniform(len(self.source))
-        even = uniform / self.risk
-        other = take(self.slots, locate(self.edges, uniform, self.first, self.last, self.steps))
-        slot = jnp.where(even < self.held, self.base + even.astype(np.int32), other)
+    @classmethod
+    def of(cls, writes: list[_Write], base: Ints) -> "_Targets":
+        _, held, risk, edges, slots = zip(*writes)
+        lengths = np.array([len(write.edges) for write in writes], np.int32)
+        return cls(
+            base=base,
+            held=np.array(held, float),
+            risk=np.array(risk),
+            first=starts(lengths),
+            last=starts(lengths) + lengths - 1,
+            edges=np.concatenate(edges),
+            slots=np.concatenate(slots).astype(np.int32),
+            steps=halvings(lengths),
+        )
 
-        def write(reservoir: jax.Array, own: tuple) -> tuple[jax.Array, None]:
-            slot, source = own
-            unit = jnp.where(source < 0, reservoir[jnp.maximum(~source, 0)], source)
-            return reservoir.at[slot].set(unit, mode="drop", wrap_negative_indices=False), None
-
-        return jax.lax.scan(write, reservoir, (slot, self.source))[0]
+    def __call__(self, noise: Noise) -> Ints:
+        uniform = noise.uniform(len(self.base))
+        even = xp.minimum(uniform / self.risk, self.held)
+        uneven = take(self.slots, locate(self.edges, uniform, self.first, self.last, self.steps))
+        return xp.where(even < self.held, self.base + even.astype(np.int32), uneven)
 
 
 @pytree
-class _ChaoOnDevice:
+class _Early:
+    """Makes all the `_Write`s at once, although some move a unit that an earlier one wrote.
+
+    The moves out of a slot cut its history into spells, which are known before the draw. A spell ends with what was
+    last written in it: a unit, or the unit that another spell ended with.
+    """
+
+    targets: _Targets
+    source: Ints  # of each write: a unit, or ~spell to move the unit that the spell ends with
+    closing: Ints  # the number of the write that ends each spell
+    first: Ints  # each slot's first spell
+    last: Ints
+    steps: int = static()
+
+    @classmethod
+    def of(cls, writes: list[_Write], base: Ints, slots: int) -> "_Early":
+        source = np.array([write.source for write in writes], np.int32)
+        moves = np.flatnonzero(source < 0)
+        # Each slot's last spell outlasts all the writes.
+        slot = np.concatenate([~source[moves], np.arange(slots)])
+        closing = np.concatenate([moves, np.full(slots, len(writes))]).astype(np.int32)
+        order = np.argsort(slot, kind="stable")
+        source[moves] = ~np.argsort(order)[: len(moves)]
+        spells = np.bincount(slot).astype(np.int32)
+        first = starts(spells)
+        return cls(_Targets.of(writes, base), source, closing[order], first, first + spells - 1, halvings(spells))
+
+    def __call__(self, noise: Noise) -> Ints:
+        """Give the unit in each slot after the last write."""
+        slot = self.targets(noise)
+        number = arange(len(self.source), like=slot)
+        some_slot = xp.maximum(slot, 0)
+        spell = locate(self.closing, number, take(self.first, some_slot), take(self.last, some_slot), self.steps)
+        last_write = raised_at(xp.zeros_like(self.closing), xp.where(slot == NOWHERE, NOWHERE, spell), number)
+
+        def follow_moves(content: Ints) -> Ints:
+            # Each turn halves every chain of moves.
+            return xp.where(content < 0, take(content, xp.maximum(~content, 0)), content)
+
+        units = while_loop(lambda content: (content < 0).any(), follow_moves, take(self.source, last_write))
+        return take(units, self.last)
+
+
+@pytree
+class _ChaoWithKey:
     """After the early writes, a newcomer takes a slot chosen evenly, so each slot ends with the last to choose it."""
 
     early: _Early
@@ -65,16 +115,18 @@ class _ChaoOnDevice:
     reach: Floats  # the stratum's slots, over the chance of entering
     base: Ints
     slots: Ints
-    n: int = static()
 
-    def __call__(self, noise: Noise) -> jax.Array:
-        reservoir = self.early(noise.part(1), jnp.zeros(self.n, np.int32))
-        slot = noise.part(2).uniform(len(self.unit)) * self.reach
-        slot = jnp.where(slot < self.slots, self.base + slot.astype(np.int32), _NOWHERE)
-        return reservoir.at[slot].max(self.unit, mode="drop", wrap_negative_indices=False)
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.early.source.size + self.unit.size
+
+    def __call__(self, noise: Noise) -> Ints:
+        reservoir = self.early(noise.part(1))
+        place = xp.minimum(noise.part(2).uniform(len(self.unit)) * self.reach, self.slots).astype(np.int32)
+        return raised_at(reservoir, xp.where(place < self.slots, self.base + place, NOWHERE), self.unit)
 
 
-class _ChaoOnHost(Uncertain):
+class _ChaoStratum(Uncertain):
     """After unit k, each unit so far is in the reservoir with chance min(1, scale[k] × its size)."""
 
     def __init__(self, size: Floats, n: int) -> None:
@@ -129,7 +181,7 @@ class _ChaoOnHost(Uncertain):
             edges = (held * risk + np.cumsum(1 - self.scale[k] * self.size[waiting[k]])).tolist()
             slots = list(range(base + held, base + held + len(edges)))
             if self.released[k] == k:
-                yield _Write(start + k, held, risk, [*edges, 1.0], [*slots, _NOWHERE])
+                yield _Write(start + k, held, risk, [*edges, 1.0], [*slots, NOWHERE])
                 held += len(slots)
             else:
                 # The newcomer is capped, so the last slot's unit fills the gap.
@@ -139,30 +191,22 @@ class _ChaoOnHost(Uncertain):
         yield from release(len(self.size))
 
     @classmethod
-    def on_device(cls, strata: list) -> _ChaoOnDevice:
+    def with_key(cls, strata: list) -> _ChaoWithKey:
         _, units, counts = stacked(strata)
-        start, base = starts(units), starts(counts)
-        parts = [list(own.writes(int(start[h]), int(base[h]))) for h, own in enumerate(strata)]
-        source, held, risk, edges, slots = zip(*(write for part in parts for write in part))
-        lengths = np.array([len(own) for own in edges], np.int32)
-        early = _Early(
-            source=np.array(source, np.int32),
-            base=np.repeat(base, [len(part) for part in parts]),
-            held=np.array(held, float),
-            risk=np.array(risk),
-            first=starts(lengths),
-            last=starts(lengths) + lengths - 1,
-            edges=np.concatenate(edges),
-            slots=np.concatenate(slots).astype(np.int32),
-            steps=halvings(lengths),
-        )
-        stratum, place = places(units)
-        unit = np.flatnonzero(place >= np.array([own.settled for own in strata])[stratum]).astype(np.int32)
-        entry, stratum = np.concatenate([own.entry for own in strata])[unit], stratum[unit]
-        return _ChaoOnDevice(early, unit, counts[stratum] / entry, base[stratum], counts[stratum], int(counts.sum()))
+        first_unit = starts(units)
+        first_slot = starts(counts)
+        writes = [list(stratum.writes(int(first_unit[h]), int(first_slot[h]))) for h, stratum in enumerate(strata)]
+        base = np.repeat(first_slot, [len(of_stratum) for of_stratum in writes])
+        early = _Early.of(list(itertools.chain(*writes)), base, int(counts.sum()))
+        unit_stratum, place = places(units)
+        settled = np.array([stratum.settled for stratum in strata])
+        late = np.flatnonzero(place >= settled[unit_stratum]).astype(np.int32)
+        entry = np.concatenate([stratum.entry for stratum in strata])[late]
+        slots = counts[unit_stratum[late]]
+        return _ChaoWithKey(early, late, slots / entry, first_slot[unit_stratum[late]], slots)
 
 
 class Chao(Proportional):
     """Chao's list-sequential design in proportion to `size`, which takes the units in the population's order."""
 
-    _design = _ChaoOnHost
+    _design = _ChaoStratum

@@ -1,17 +1,20 @@
 """Conditional Poisson (maximum entropy) sampling, unit by unit from a table and so without rejection."""
 
+import functools
+import heapq
 from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, pytree, static
+from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError
 from elsurvey.sampling.noise import Noise
+from elsurvey.sampling.primitives import by_platform, scan, take
 from elsurvey.sampling.proportional import Proportional, Uncertain, stacked
-from elsurvey.sampling.runs import halvings, locate, places, starts, take
+from elsurvey.sampling.runs import flattened, halvings, locate, places, starts
 from elsurvey.sampling.streams import Generators, uniforms
 
 _LARGEST_TABLE = 50_000_000
@@ -47,48 +50,91 @@ def hazards(probability: Floats, table: Floats) -> Floats:
         return (-np.log(table[:, 1:].T) - np.append(0, np.cumsum(np.log1p(-probability)))).ravel()
 
 
-@pytree
-class Leaps:
-    """Goes down the lists from each drawn unit straight to the next, by a search in the `hazards`.
+def _timetable(counts: Ints) -> tuple[Ints, Ints]:
+    """Lay the strata's draws in a grid of turns by tracks, so that tracks of about equal length go side by side.
 
-    The arrays after the first have one entry a draw.
+    A stratum keeps to one track. This returns the draw in each cell, and the flat cell of each draw. A spare cell
+    repeats the first draw, which depends on no earlier one.
     """
+    tracks = int(counts.sum() // counts.max())
+    shortest_first = [(0, track) for track in range(tracks)]
+    first_cell = np.empty(len(counts), np.int32)
+    for stratum in np.argsort(-counts, kind="stable").tolist():
+        length, track = shortest_first[0]
+        first_cell[stratum] = length * tracks + track
+        heapq.heapreplace(shortest_first, (length + int(counts[stratum]), track))
+    turns, _ = max(shortest_first)
+    strata, number = places(counts)
+    cell = first_cell[strata] + number * tracks
+    draw = np.zeros(turns * tracks, np.int32)
+    draw[cell] = np.arange(len(cell))
+    return draw.reshape(turns, tracks), cell
 
-    hazard: Floats
+
+class Turn(NamedTuple):
+    """What is known of some draws before any is made."""
+
     row: Ints  # where the draw's hazards start
     length: Ints  # of that row
     last: Ints  # the last unit that leaves enough for the later draws
     start: Ints  # the stratum's first unit
     opens: Mask  # whether it is the stratum's first draw
+
+
+@pytree
+class Leaps:
+    """Goes down the lists from each drawn unit straight to the next, by a search in the `hazards`.
+
+    A leap starts where its stratum's last one ended, so a stratum's draws take a turn each.
+    """
+
+    hazard: Floats
+    turns: Turn  # its arrays, like `draw`, are grids of turns by tracks
+    draw: Ints
+    cell: Ints  # of each draw in the flattened grid
     steps: int = static()
 
     @classmethod
     def of(cls, strata: list, hazard: list[Floats]) -> "Leaps":
         _, units, counts = stacked(strata)
-        stratum, number = places(counts)
-        left, length = counts[stratum] - number, units[stratum] + 1
+        draw, cell = _timetable(counts)
+        stratum, number = (per_draw[draw] for per_draw in places(counts))
+        left = counts[stratum] - number
+        length = units[stratum] + 1
         row = starts((units + 1) * (counts + 1))[stratum] + left * length
-        last, start = units[stratum] - left, starts(units)[stratum]
-        return cls(np.concatenate(hazard), row, length, last, start, number == 0, halvings(units - counts + 1))
+        turns = Turn(row, length, last=units[stratum] - left, start=starts(units)[stratum], opens=number == 0)
+        return cls(np.concatenate(hazard), turns, draw, cell, halvings(units - counts + 1))
 
-    def waits(self, noise: Noise) -> jax.Array:
-        return -jnp.log(1 - noise.uniform(len(self.row)))
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.draw.size
 
-    def leap(self, row: jax.Array, unit: jax.Array, last: jax.Array, wait: jax.Array) -> jax.Array:
-        """The first unit to be drawn from `unit` on."""
-        target = take(self.hazard, row + unit) + wait
-        return locate(self.hazard, target, row + unit + 1, row + last + 1, self.steps) - row - 1
+    def waits(self, noise: Noise) -> Floats:
+        """Draw a standard exponential number for each cell."""
+        return -xp.log(1 - noise.uniform_at(self.draw))
 
-    def __call__(self, noise: Noise) -> jax.Array:
-        def step(unit: jax.Array, draw: tuple) -> tuple[jax.Array, jax.Array]:
-            row, last, opens, wait = draw
-            unit = self.leap(row, jnp.where(opens, 0, unit + 1), last, wait)
+    def leap(self, turn: Turn, row: Ints, previous: Ints, wait: Floats) -> Ints:
+        """Find the first unit after the `previous` one at which the hazards of this `row` have risen by `wait`."""
+        origin = row + xp.where(turn.opens, 0, previous + 1)
+        target = take(self.hazard, origin) + wait
+        search = functools.partial(locate, self.hazard, target, origin + 1, row + turn.last + 1, self.steps)
+        # Each turn of a loop costs a GPU a launch. A CPU prefers the loop, where the lanes' cache misses overlap.
+        return by_platform(search, functools.partial(search, unrolled=True), like=target) - row - 1
+
+    def in_order(self, units: Ints) -> Ints:
+        """Turn a grid of places in the strata into the sample's units, stratum after stratum."""
+        return take(flattened(units + self.turns.start), self.cell)
+
+    def __call__(self, noise: Noise) -> Ints:
+        def step(previous: Ints, inputs: tuple[Turn, Floats]) -> tuple[Ints, Ints]:
+            turn, wait = inputs
+            unit = self.leap(turn, turn.row, previous, wait)
             return unit, unit
 
-        return jax.lax.scan(step, jnp.int32(0), (self.row, self.last, self.opens, self.waits(noise)))[1] + self.start
+        return self.in_order(scan(step, np.zeros(self.draw.shape[1], np.int32), (self.turns, self.waits(noise))))
 
 
-class _ConditionalPoissonOnHost(Uncertain):
+class _ConditionalPoissonStratum(Uncertain):
     def __init__(self, probability: Floats, n: int) -> None:
         super().__init__(probability, n)
         working = target = special.logit(probability)
@@ -126,11 +172,13 @@ class _ConditionalPoissonOnHost(Uncertain):
         return unit_by_unit(streams, len(self.chances), self.n, lambda k, left, draw: draw < self.chances[k, left])
 
     @classmethod
-    def on_device(cls, strata: list) -> Leaps:
-        return Leaps.of(strata, [hazards(own.working, size_table(own.working, own.n)) for own in strata])
+    def with_key(cls, strata: list) -> Leaps:
+        return Leaps.of(
+            strata, [hazards(stratum.working, size_table(stratum.working, stratum.n)) for stratum in strata]
+        )
 
 
 class ConditionalPoisson(Proportional):
     """The design of greatest entropy among those of size `n` with probabilities in proportion to `size`."""
 
-    _design = _ConditionalPoissonOnHost
+    _design = _ConditionalPoissonStratum

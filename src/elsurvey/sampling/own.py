@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, pytree, static
+from elsurvey.engine.arrays import Floats, Ints, Mask, pytree, static
+from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError, checked_keywords
 from elsurvey.runtime.compiled import call
 from elsurvey.runtime.functions import Traced
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.declaration import CheckedDeclaration
 from elsurvey.sampling.plan import Picks, Plan, StratumNames
-from elsurvey.sampling.runs import take
+from elsurvey.sampling.primitives import take
 from elsurvey.sampling.streams import Generators, replicate_key, words_of
 from elsurvey.tables.row_functions import RowFunction
 from elsurvey.tables.table import Table, is_name
@@ -37,7 +38,7 @@ def _digest(*arrays: Any) -> str:
 
 @pytree
 class _OwnPlan(Plan):
-    """`first(key, replicate)` gives an index and probabilities. A sample that breaks the rules has NaN weights."""
+    """Its samples come from the user. One that breaks the rules has NaN weights."""
 
     replace: bool = static()
 
@@ -47,15 +48,9 @@ class _OwnPlan(Plan):
     def draw(self, streams: Generators) -> Picks:
         raise ElsurveyError("This sampler draws only with a key as seed, such as jax.random.key(0).")
 
-    def draw_one(self, key: jax.Array, replicate: Any = 0) -> Picks:
-        given, probability = self.first(key, replicate)
-        index = jnp.clip(given.astype(np.int32), 0, self.population_size - 1)
-        good = (index == given) & (probability > _LEAST) & (probability <= (1 / _LEAST if self.replace else _MOST))
-        if not self.replace:
-            row = jnp.arange(self.rows, dtype=np.int32)
-            good &= take(jnp.zeros(self.population_size, np.int32).at[index].set(row), index) == row
-        picks = {"index": index, "weight": jnp.where(good.all(), 1 / probability, np.nan)}
-        return picks if self.replace else picks | {"fpc": jnp.where(good.all(), probability, 0.5)}
+    def _picks(self, index: Ints, probability: Floats, is_good: Mask) -> Picks:
+        picks = {"index": index, "weight": xp.where(is_good[..., None], 1 / probability, np.nan)}
+        return picks if self.replace else picks | {"fpc": xp.where(is_good[..., None], probability, 0.5)}
 
     def real(self, picks: Picks) -> Picks:
         if np.isnan(picks["weight"]).any():
@@ -68,9 +63,26 @@ class _Function:
     function: Traced  # of the key's two words and the columns
     columns: Floats
 
-    def __call__(self, key: jax.Array, _: Any) -> tuple[jax.Array, jax.Array]:
-        index, probability = self.function(key.astype(float), self.columns).reshape(2, -1)
-        return index, probability
+
+@pytree
+class _CustomPlan(_OwnPlan):
+    """`first` is a `_Function`, whose every sample is checked as it is drawn."""
+
+    needs_compiling = True
+
+    @property
+    def numbers_per_draw(self) -> int:
+        return max(self.population_size, self.rows)
+
+    def _picks_with_key(self, key: Ints, replicate: Any) -> Picks:
+        given, probability = self.first.function(key.astype(float), self.first.columns).reshape(2, -1)
+        index = xp.clip(given.astype(np.int32), 0, self.population_size - 1)
+        good = (index == given) & (probability > _LEAST) & (probability <= (1 / _LEAST if self.replace else _MOST))
+        if not self.replace:
+            row = jnp.arange(self.rows, dtype=np.int32)
+            row_of_unit: Any = jnp.zeros(self.population_size, np.int32).at[index].set(row)
+            good &= take(row_of_unit, index) == row
+        return self._picks(index, probability, good.all())
 
 
 @pytree
@@ -78,9 +90,19 @@ class _Listed:
     index: Ints
     probability: Floats
 
-    def __call__(self, _: jax.Array, replicate: Any) -> tuple[jax.Array, jax.Array]:
-        index, probability = (jnp.take(own, replicate, axis=0, mode="clip") for own in (self.index, self.probability))
-        return index, jnp.where(replicate < len(self.index), probability, np.nan)
+
+@pytree
+class _GivenPlan(_OwnPlan):
+    """`first` is a `_Listed`, whose samples have been checked already."""
+
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.rows
+
+    def _picks_with_key(self, key: Ints, replicate: Any) -> Picks:
+        index = xp.take(self.first.index, replicate, axis=0, mode="clip")
+        probability = xp.take(self.first.probability, replicate, axis=0, mode="clip")
+        return self._picks(index, probability, xp.asarray(replicate < len(self.first.index)))
 
 
 class _OnWords:
@@ -107,8 +129,8 @@ class _OnWords:
         return [index, jnp.broadcast_to(probability, index.shape)]
 
 
-def _probe(plan: Plan, key: jax.Array) -> Picks:
-    return jax.lax.map(lambda j: plan.draw_one(replicate_key(key, j, 0)), jnp.arange(_PROBES))
+def _probe(plan: Plan, key: Ints) -> Picks:
+    return jax.lax.map(lambda j: plan.draw_with_key(replicate_key(key, j, 0), j), jnp.arange(_PROBES))
 
 
 def _check_replace(replace: Any) -> bool:
@@ -151,7 +173,7 @@ class Custom(Sampler):
         what = f"The sampler's function {self._name}"
         function = RowFunction(_OnWords(self._f, what), table, what, (2,), whole=True)
         first = _Function(function.traced(), function.values())
-        return _OwnPlan(first, StratumNames(), (function.size // 2,), table.rows, self._replace)
+        return _CustomPlan(first, StratumNames(), (function.size // 2,), table.rows, self._replace)
 
 
 class Given(Sampler):
@@ -218,4 +240,4 @@ class Given(Sampler):
         require((chances > _LEAST) & (chances <= (1 / _LEAST if self._replace else _MOST)), "have a bad probability")
         if not self._replace:
             require(np.diff(np.sort(index, axis=1), axis=1) > 0, "repeat a row")
-        return _OwnPlan(_Listed(index, chances), StratumNames(), index.shape[1:], table.rows, self._replace)
+        return _GivenPlan(_Listed(index, chances), StratumNames(), index.shape[1:], table.rows, self._replace)

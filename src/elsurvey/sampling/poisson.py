@@ -3,12 +3,10 @@
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.designs.structure import Structure
-from elsurvey.engine.arrays import Floats, pytree, static
+from elsurvey.engine.arrays import Floats, Ints, pytree, static
 from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError
 from elsurvey.sampling.base import Sampler
@@ -16,6 +14,7 @@ from elsurvey.sampling.capacity import capacity, likely_most
 from elsurvey.sampling.declaration import PoissonDeclaration
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.plan import Picks, Plan, StratumNames
+from elsurvey.sampling.primitives import arange
 from elsurvey.sampling.proportional import inclusion_probabilities
 from elsurvey.sampling.runs import Columns
 from elsurvey.sampling.streams import Generators
@@ -35,6 +34,10 @@ class _PoissonPlan(Plan):
 
     declares = PoissonDeclaration
 
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.cells.size
+
     def widened(self) -> Plan:
         return dataclasses.replace(self, counts=(self.most,))
 
@@ -45,10 +48,10 @@ class _PoissonPlan(Plan):
             index[j, : len(units)], drawn[j] = units[: self.rows], len(units)
         return self._picks(index, drawn)
 
-    def draw_one(self, key: jax.Array, replicate: Any = 0) -> Picks:
+    def _picks_with_key(self, key: Ints, replicate: Any) -> Picks:
         words = self.columns.packed(Noise.of(key).uniform(*self.cells.shape) < self.cells)
-        index = self.columns.marked_places(words, np.zeros(1, np.int32), jnp.arange(self.rows, dtype=np.int32))
-        return self._picks(index, jax.lax.population_count(words).sum(dtype=np.int32))
+        index = self.columns.marked_places(words, np.zeros(1, np.int32), arange(self.rows, like=key))
+        return self._picks(index, xp.bitwise_count(words).sum(axis=-1, dtype=np.int32))
 
     def _picks(self, index: Any, drawn: Any) -> Picks:
         real = np.arange(self.rows, dtype=np.int32) < drawn[..., None]

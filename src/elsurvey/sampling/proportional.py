@@ -1,19 +1,18 @@
 """Inclusion probabilities in proportion to size, and the frame that all such samplers share."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.designs.stratified import CERTAIN
 from elsurvey.engine.arrays import Floats, Ints, pytree
+from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError, check_integer
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.plan import Picks, Scheme, Selector
-from elsurvey.sampling.runs import starts, take
+from elsurvey.sampling.primitives import take
+from elsurvey.sampling.runs import starts
 from elsurvey.sampling.streams import Generators
 from elsurvey.tables.table import Table
 
@@ -33,6 +32,15 @@ def inclusion_probabilities(size: Any, n: int) -> Floats:
     return np.where(probability >= CERTAIN, 1.0, probability)
 
 
+class UncertainWithKey(Protocol):
+    """A pytree that draws a sample's units under a key, from all strata. Their probabilities are all below 1."""
+
+    @property
+    def numbers_per_draw(self) -> int: ...
+
+    def __call__(self, noise: Noise) -> Ints: ...
+
+
 class Uncertain:
     """How a design draws n of one stratum's units, whose probabilities are all below 1."""
 
@@ -40,22 +48,22 @@ class Uncertain:
         self.probability, self.n = probability, n
 
     def __call__(self, streams: Generators) -> Ints:
-        """On the host, a row of units for each stream."""
+        """Draw a row of units from each of NumPy's streams."""
         raise NotImplementedError
 
     @classmethod
-    def on_device(cls, strata: list) -> Callable[[Noise], jax.Array]:
-        """A pytree that draws one sample's units from all these strata."""
+    def with_key(cls, strata: list) -> UncertainWithKey:
+        """Prepare the draw under a key from all these strata."""
         raise NotImplementedError
 
 
 def stacked(strata: list) -> tuple[Floats, Ints, Ints]:
     """All the units' probabilities, and each stratum's numbers of units and of draws."""
-    units, counts = np.array([(len(own.probability), own.n) for own in strata], np.int32).T
-    return np.concatenate([own.probability for own in strata]), units, counts
+    units, counts = np.array([(len(stratum.probability), stratum.n) for stratum in strata], np.int32).T
+    return np.concatenate([stratum.probability for stratum in strata]), units, counts
 
 
-class _ProportionalOnHost:
+class _ProportionalStratum:
     def __init__(self, size: Floats, n: int, design: type[Uncertain]) -> None:
         self.probability, self.n = inclusion_probabilities(size, n), n
         self.certain, self.others = np.flatnonzero(self.probability == 1), np.flatnonzero(self.probability < 1)
@@ -72,17 +80,23 @@ class _ProportionalOnHost:
 
 
 @pytree
-class _ProportionalOnDevice:
+class _ProportionalWithKey:
     probability: Floats
-    rest: Any  # None if no draw is left to chance
-    others: Ints | None  # the units that `rest` draws from. None, like the next two, if no unit is certain
-    certain: Ints | None
-    order: Ints | None  # puts the certain units and the drawn ones stratum after stratum
+    rest: UncertainWithKey | None  # None if no draw is left to chance
+    others: Any  # the units that `rest` draws from. None, like the next two, if no unit is certain
+    certain: Any
+    order: Any  # puts the certain units and the drawn ones stratum after stratum
+
+    @property
+    def numbers_per_draw(self) -> int:
+        certain = 0 if self.certain is None else self.certain.size
+        return certain if self.rest is None else certain + self.rest.numbers_per_draw
 
     def __call__(self, noise: Noise) -> Picks:
         index = self.certain if self.rest is None else self.rest(noise)
         if self.rest is not None and self.certain is not None:
-            index = take(jnp.concatenate([self.certain, take(self.others, index)]), self.order)
+            certain = xp.broadcast_to(self.certain, (*index.shape[:-1], len(self.certain)))
+            index = take(xp.concatenate([certain, take(self.others, index)], axis=-1), self.order)
         probability = take(self.probability, index)
         return {"index": index, "weight": 1 / probability, "fpc": probability}
 
@@ -94,17 +108,20 @@ class Proportional(Sampler):
 
     @classmethod
     def _selector(cls, size: Floats, n: int) -> Selector:
-        return _ProportionalOnHost(size, n, cls._design)
+        return _ProportionalStratum(size, n, cls._design)
 
     @classmethod
-    def _scheme(cls, selectors: list[_ProportionalOnHost]) -> Scheme:
+    def _scheme(cls, selectors: list[_ProportionalStratum]) -> Scheme:
         probability, units, counts = stacked(selectors)
-        random = [own.rest for own in selectors if own.rest is not None]
-        rest, certain = cls._design.on_device(random) if random else None, np.flatnonzero(probability == 1)
+        uncertain = [selector.rest for selector in selectors if selector.rest is not None]
+        rest = cls._design.with_key(uncertain) if uncertain else None
+        certain = np.flatnonzero(probability == 1)
         if not len(certain):
-            return _ProportionalOnDevice(probability, rest, None, None, None)
-        others = [start + own.others[: None if own.rest else 0] for start, own in zip(starts(units), selectors)]
-        sure = np.array([len(own.certain) for own in selectors])
+            return _ProportionalWithKey(probability, rest, None, None, None)
+        others = [
+            start + selector.others[: None if selector.rest else 0] for start, selector in zip(starts(units), selectors)
+        ]
+        sure = np.array([len(selector.certain) for selector in selectors])
         stratum = np.repeat(np.tile(np.arange(len(units)), 2), np.concatenate([sure, counts - sure]))
         arrays = np.concatenate(others), certain, np.argsort(stratum, kind="stable")
-        return _ProportionalOnDevice(probability, rest, *(array.astype(np.int32) for array in arrays))
+        return _ProportionalWithKey(probability, rest, *(array.astype(np.int32) for array in arrays))

@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, pytree
+from elsurvey.engine.namespace import xp
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.plan import Picks, Scheme, Selector
-from elsurvey.sampling.runs import Columns, locate, places, reached, running, starts, take
+from elsurvey.sampling.primitives import arange, take
+from elsurvey.sampling.runs import Columns, flattened, locate, places, reached, rows_of, running, starts
 from elsurvey.sampling.shuffle import Shuffle, with_zeros
 from elsurvey.sampling.streams import Generators, uniforms
 
@@ -38,7 +39,7 @@ def _totals(shuffled: Floats, starts: Ints, counts: Ints) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class _RHCOnHost:
+class _RHCStratum:
     size: Floats
     counts: Ints  # of units in each group
 
@@ -60,7 +61,7 @@ class _RHCOnHost:
 
 
 @pytree
-class _RHCOnDevice:
+class _RHCWithKey:
     """Draws one unit from each column of a group, and then one of those by its column's total."""
 
     size: Floats
@@ -68,15 +69,24 @@ class _RHCOnDevice:
     groups: Columns
     shuffle: Shuffle
 
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.shuffle.cell.size
+
     def __call__(self, noise: Noise) -> Picks:
-        groups, order = self.groups, self.shuffle(noise.part(1))
-        edges = running(take(self.size, order))
-        total = edges[-1]
-        index = reached(edges, noise.part(2).uniform(len(total)) * total, order)
+        groups = self.groups
+        order = self.shuffle(noise.part(1))
+        edges = running(rows_of(take(self.size, order)))
+        total = column_total = edges[-1]
+        width = column_total.shape[-1]
+        column = arange(width, like=order)
+        row = reached(edges, noise.part(2).uniform(width) * column_total)
+        index = take(flattened(order), row * width + column)
         if groups.steps:
-            of_columns, total = total, groups.totals(total)
-            shares = jnp.cumsum(of_columns / take(total, groups.run))
-            target = jnp.arange(len(total), dtype=float) + noise.part(3).uniform(len(total))
+            total = groups.totals(column_total)
+            shares = xp.cumsum(column_total / take(total, groups.run), axis=-1)
+            group = arange(total.shape[-1], like=order)
+            target = group + noise.part(3).uniform(len(group))
             index = take(index, locate(shares, target, groups.first, groups.last, groups.steps))
         return {"index": index, "size": take(self.size, index), "group_total": total, "group_count": self.counts}
 
@@ -86,15 +96,17 @@ class RHC(Sampler):
 
     @staticmethod
     def _selector(size: Floats, n: int) -> Selector:
-        return _RHCOnHost(size, len(size) // n + (np.arange(n) < len(size) % n))
+        return _RHCStratum(size, len(size) // n + (np.arange(n) < len(size) % n))
 
     @staticmethod
-    def _scheme(selectors: list[_RHCOnHost]) -> Scheme:
-        counts = np.concatenate([own.counts for own in selectors])
+    def _scheme(selectors: list[_RHCStratum]) -> Scheme:
+        counts = np.concatenate([selector.counts for selector in selectors])
         groups = Columns.of(counts, _TALLEST)
-        stratum = places([len(own.counts) for own in selectors])[0][groups.run]
-        place = np.concatenate([starts(own.counts) for own in selectors])[groups.run] + groups.places()
-        shuffle = Shuffle.of_columns(np.array([len(own.size) for own in selectors]), stratum, place, groups.real())
-        return _RHCOnDevice(
-            with_zeros(np.concatenate([own.size for own in selectors])), counts.astype(float), groups, shuffle
+        stratum = places([len(selector.counts) for selector in selectors])[0][groups.run]
+        place = np.concatenate([starts(selector.counts) for selector in selectors])[groups.run] + groups.places()
+        shuffle = Shuffle.of_columns(
+            np.array([len(selector.size) for selector in selectors]), stratum, place, groups.real()
+        )
+        return _RHCWithKey(
+            with_zeros(np.concatenate([selector.size for selector in selectors])), counts.astype(float), groups, shuffle
         )

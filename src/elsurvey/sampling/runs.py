@@ -1,13 +1,13 @@
-"""Runs of unequal length that lie end to end, such as strata, in forms that a device handles all at once."""
+"""Runs of unequal length that lie end to end, such as strata, in forms that let a draw handle them all at once."""
 
 import itertools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.engine.arrays import Ints, pytree, ready, static
+from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, pytree, static
+from elsurvey.engine.namespace import is_traced, xp
+from elsurvey.sampling.primitives import for_loop, run_sums, take
 
 _BITS = 32
 
@@ -22,25 +22,22 @@ def places(lengths: Any) -> tuple[Ints, Ints]:
     return run, np.arange(len(run), dtype=np.int32) - starts(lengths)[run]
 
 
-def take(values: Any, index: Any) -> jax.Array:
-    """`values[index]`, for an index that is known to be inside."""
-    return jnp.asarray(values).at[ready(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def halvings(lengths: Any) -> int:
     """The steps that `locate` needs in runs of these lengths."""
     return int(np.max(lengths) - 1).bit_length()
 
 
-def locate(edges: Any, target: jax.Array, first: Any, last: Any, steps: int) -> jax.Array:
-    """The first place from `first` to `last` whose edge is beyond the target, or else `last`."""
+def locate(edges: Numbers, target: Numbers, first: Any, last: Any, steps: int, *, unrolled: bool = False) -> Ints:
+    """Find by bisection the first place from `first` to `last` whose edge is beyond the target, or else `last`."""
 
-    def halve(step: jax.Array, place: jax.Array) -> jax.Array:
-        probe = jnp.minimum(place + (np.int32(1 << steps >> 1) >> step), last)
-        return jnp.where(take(edges, jnp.maximum(probe - 1, 0)) <= target, probe, place)
+    def halve(step: Any, place: Ints) -> Ints:
+        stride = np.int32(1 << steps >> 1) >> step
+        probe = xp.minimum(place + (stride - 1), last)
+        return place + stride * (take(edges, probe) <= target)
 
-    start = jnp.broadcast_to(first, target.shape).astype(np.int32)
-    return jax.lax.fori_loop(np.int32(0), np.int32(steps), halve, start) if steps else start
+    compiled = is_traced(edges, target) and steps > 1 and not unrolled
+    start = xp.zeros_like(target, dtype=np.int32) + first
+    return xp.minimum(for_loop(steps, halve, start, compiled=compiled), last)
 
 
 @pytree
@@ -65,45 +62,55 @@ class Columns:
         return cls(run, number * height, filled, first, (first + counts - 1).astype(np.int32), height, halvings(counts))
 
     def places(self) -> Ints:
-        """On the host: each cell's place in its run. An empty cell repeats the last."""
+        """Give each cell's place in its run. An empty cell repeats the last."""
         return self.top + np.minimum(np.arange(self.height)[:, None], self.filled - 1)
 
     def real(self) -> Any:
         return np.arange(self.height, dtype=np.int32)[:, None] < self.filled
 
-    def totals(self, per_column: jax.Array) -> jax.Array:
-        """Each run's sum."""
-        if len(self.first) == 1:
-            return per_column.sum(keepdims=True, dtype=per_column.dtype)
-        return jax.ops.segment_sum(per_column, self.run, len(self.first), indices_are_sorted=True)
+    def totals(self, per_column: Numbers) -> Numbers:
+        """Sum the columns of each run."""
+        return run_sums(per_column, self.run, self.first)
 
-    def packed(self, marked: jax.Array) -> jax.Array:
-        """Each column's marks, as the bits of a word."""
-        bits = np.uint32(1) << jnp.arange(self.height, dtype=np.uint32)[:, None]
-        return jnp.where(marked, bits, np.uint32(0)).sum(axis=0, dtype=np.uint32)
+    def packed(self, marked: Mask) -> Ints:
+        """Pack each column's marks into the bits of a word."""
+        bits = np.uint32(1) << np.arange(self.height, dtype=np.uint32)[:, None]
+        return (marked * bits).sum(axis=-2, dtype=np.uint32)
 
-    def marked_places(self, words: jax.Array, run: Any, rank: Any) -> jax.Array:
-        """The place in each `run` of its mark number `rank`, counted from zero."""
-        counts = jax.lax.population_count(words).astype(np.int32)
-        edges = jnp.cumsum(counts, dtype=np.int32)
-        first, before = take(self.first, run), edges - counts
-        rank = rank + take(before, first)
-        column = locate(edges, rank, first, take(self.last, run), self.steps)
-        word, rank, row = take(words, column), rank - take(before, column), jnp.zeros_like(column)
-        for half in (16, 8, 4, 2, 1):
-            below = word & ((np.uint32(1) << (row + half).astype(np.uint32)) - np.uint32(1))
-            row = jnp.where(jax.lax.population_count(below).astype(np.int32) <= rank, row + half, row)
-        return take(self.top, column) + row
-
-
-def running(values: Any) -> list[jax.Array]:
-    """The running sums down the columns. Row by row, XLA fuses them with their users."""
-    return list(itertools.accumulate(values))
+    def marked_places(self, words: Ints, run: Ints, rank: Ints) -> Ints:
+        """Find the place in each `run` of its mark number `rank`, counted from zero."""
+        marks = xp.bitwise_count(words).astype(np.int32)
+        marks_through = xp.cumsum(marks, axis=-1, dtype=np.int32)
+        marks_before = marks_through - marks
+        first_column = take(self.first, run)
+        overall_rank = rank + take(marks_before, first_column)
+        column = locate(marks_through, overall_rank, first_column, take(self.last, run), self.steps)
+        word = take(words, column)
+        rank_in_column = overall_rank - take(marks_before, column)
+        row = xp.zeros_like(word)
+        for stride in np.array([16, 8, 4, 2, 1], np.uint32):
+            rows_above = (np.uint32(1) << (row + stride)) - np.uint32(1)
+            row = row + stride * (xp.bitwise_count(word & rows_above) <= rank_in_column)
+        return take(self.top, column) + row.astype(np.int32)
 
 
-def reached(edges: list[jax.Array], target: jax.Array, choices: Any) -> jax.Array:
-    """In each column, the choice of the first row whose edge is beyond the target, or else of the last."""
-    chosen = jnp.broadcast_to(choices[0], target.shape)
-    for edge, choice in zip(edges, choices[1:]):
-        chosen = jnp.where(edge <= target, choice, chosen)
-    return chosen
+def rows_of(grid: Numbers) -> list[Numbers]:
+    return [grid[..., row, :] for row in range(grid.shape[-2])]
+
+
+def flattened(grid: Numbers) -> Numbers:
+    """Lay each lane's rows end to end."""
+    return grid.reshape(*grid.shape[:-2], -1)
+
+
+def running(rows: list[Floats]) -> list[Floats]:
+    """Give the running sums down the columns. Row by row, XLA fuses them with their users."""
+    return list(itertools.accumulate(rows))
+
+
+def reached(edges: list[Floats], target: Floats) -> Ints:
+    """Find in each column the first row whose edge is beyond the target, or else the last."""
+    row = xp.zeros_like(target, dtype=np.int32)
+    for edge in edges[:-1]:
+        row += edge <= target
+    return row

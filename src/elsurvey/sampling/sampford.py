@@ -1,41 +1,51 @@
 """Sampford's design, unit by unit: a sample's chance is its Poisson chance times Σ (1 − π) over its units."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, pytree
-from elsurvey.sampling.conditional_poisson import Leaps, hazards, size_table, unit_by_unit
+from elsurvey.engine.namespace import xp
+from elsurvey.sampling.conditional_poisson import Leaps, Turn, hazards, size_table, unit_by_unit
 from elsurvey.sampling.noise import Noise
+from elsurvey.sampling.primitives import scan, take
 from elsurvey.sampling.proportional import Proportional, Uncertain, stacked
-from elsurvey.sampling.runs import take
 from elsurvey.sampling.streams import Generators
 
 
 @pytree
-class _SampfordOnDevice:
+class _SampfordWithKey:
     """Each term of the sum marks one unit of the sample. Once that unit is passed, the rest is conditional Poisson."""
 
     leaps: Leaps  # the hazards for after the marked unit, and then those for before it
     probability: Floats
 
-    def __call__(self, noise: Noise) -> jax.Array:
-        leaps, half = self.leaps, np.int32(len(self.leaps.hazard) // 2)
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.leaps.numbers_per_draw
 
-        def step(state: tuple[jax.Array, jax.Array], draw: tuple) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
-            (unit, before), (row, length, last, start, opens, wait, uniform) = state, draw
-            before = before | opens
-            unit = leaps.leap(jnp.where(before, row + half, row), jnp.where(opens, 0, unit + 1), last, wait)
-            ahead = row - length + unit + 1
-            later = jnp.exp(take(leaps.hazard, ahead) - take(leaps.hazard, ahead + half))
-            return (unit, before & (uniform * (later + 1 - take(self.probability, start + unit)) < later)), unit
+    # A state that no sample reaches has infinite hazards, and the comparison with their NaN is false.
+    @np.errstate(invalid="ignore", over="ignore")
+    def __call__(self, noise: Noise) -> Ints:
+        leaps = self.leaps
+        half = np.int32(len(leaps.hazard) // 2)
 
-        random = leaps.waits(noise.part(1)), noise.part(2).uniform(len(leaps.row))
-        draws = leaps.row, leaps.length, leaps.last, leaps.start, leaps.opens, *random
-        return jax.lax.scan(step, (jnp.int32(0), jnp.bool(True)), draws)[1] + leaps.start
+        def step(state: tuple[Ints, Mask], inputs: tuple[Turn, Floats, Floats]) -> tuple[tuple[Ints, Mask], Ints]:
+            previous, is_before_mark = state
+            turn, wait, uniform = inputs
+            is_before_mark = is_before_mark | turn.opens
+            unit = leaps.leap(turn, turn.row + half * is_before_mark, previous, wait)
+            # The mark is on this unit or on a later one, in the ratio of 1 − π to `later`.
+            ahead = turn.row - turn.length + unit + 1
+            later = xp.exp(take(leaps.hazard, ahead) - take(leaps.hazard, ahead + half))
+            is_mark_later = uniform * (later + 1 - take(self.probability, turn.start + unit)) < later
+            return (unit, is_before_mark & is_mark_later), unit
+
+        tracks = leaps.draw.shape[1]
+        start = np.zeros(tracks, np.int32), np.ones(tracks, bool)
+        inputs = leaps.turns, leaps.waits(noise.part(1)), noise.part(2).uniform_at(leaps.draw)
+        return leaps.in_order(scan(step, start, inputs))
 
 
-class _SampfordOnHost(Uncertain):
+class _SampfordStratum(Uncertain):
     def __init__(self, probability: Floats, n: int) -> None:
         super().__init__(probability, n)
         self.sizes = size_table(probability, n)
@@ -60,13 +70,13 @@ class _SampfordOnHost(Uncertain):
         return unit_by_unit(streams, len(self.probability), self.n, takes)
 
     @classmethod
-    def on_device(cls, strata: list) -> _SampfordOnDevice:
-        after = [hazards(own.probability, own.sizes) for own in strata]
-        before = [hazards(own.probability, own.slack) for own in strata]
-        return _SampfordOnDevice(Leaps.of(strata, after + before), stacked(strata)[0])
+    def with_key(cls, strata: list) -> _SampfordWithKey:
+        after = [hazards(stratum.probability, stratum.sizes) for stratum in strata]
+        before = [hazards(stratum.probability, stratum.slack) for stratum in strata]
+        return _SampfordWithKey(Leaps.of(strata, after + before), stacked(strata)[0])
 
 
 class Sampford(Proportional):
     """Sampford's design in proportion to `size`. It is drawn without rejection, so large fractions are no slower."""
 
-    _design = _SampfordOnHost
+    _design = _SampfordStratum

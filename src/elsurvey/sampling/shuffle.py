@@ -7,12 +7,12 @@ a keyed amount of its own. That is Feistel's network, on exactly the list's leng
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, pytree
+from elsurvey.engine.arrays import Floats, Ints, Mask, pytree, static
+from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.sampling.noise import Noise
+from elsurvey.sampling.primitives import for_loop
 
 _ROUNDS = 6  # in a pass, which is one fused loop
 # Passes are made until the relative error in a pair's chance is about this. Short lists need more.
@@ -42,12 +42,20 @@ def with_zeros(values: Floats) -> Floats:
     return np.pad(values, (0, len(values)))
 
 
-def _rotated(place: jax.Array, line: jax.Array, length: jax.Array) -> jax.Array:
-    """`line` is the line's number plus the round's key. The hash is Wellons's lowbias32."""
-    word = (line ^ (line >> 16)) * np.uint32(0x7FEB352D)
-    word = (word ^ (word >> 15)) * np.uint32(0x846CA68B)
-    place = place + ((word >> 16) * length >> 16)
-    return jnp.minimum(place, place - length)  # unsigned, so the difference is huge unless it is wanted
+def _rotated(place: Ints, line: Ints, length: Ints) -> Ints:
+    """Move each place along its line. `line` is the line's number plus the round's key, and is overwritten."""
+    # The hash is Wellons's lowbias32.
+    word = line
+    word ^= word >> 16
+    word *= np.uint32(0x7FEB352D)
+    word ^= word >> 15
+    word *= np.uint32(0x846CA68B)
+    # Its upper half, as a share of the length, is the rotation.
+    word >>= 16
+    word *= length
+    word >>= 16
+    word += place
+    return xp.minimum(word, word - length)  # unsigned, so the difference is huge unless it is wanted
 
 
 @pytree
@@ -62,39 +70,48 @@ class Shuffle:
     offset: Any  # added to the positions
     # A number of passes that XLA cannot see keeps them in a loop. Fused into a lookup, they run ten times slower.
     passes: Any
+    axes: int = static()  # of one sample's places
 
     @classmethod
-    def at(cls, place: Any, length: Any, width: Any, salt: Any, offset: Any, passes: Any) -> "Shuffle":
-        place, length, width, salt, offset = (own.astype(np.uint32) for own in (place, length, width, salt, offset))
-        return cls(place // width << 16 | place % width, width, length // width, length % width, salt, offset, passes)
+    def at(
+        cls, place: Ints, length: Ints, width: Ints, salt: Ints, offset: Ints, passes: Ints, axes: int = 1
+    ) -> "Shuffle":
+        place, length, width, salt, offset = (array.astype(np.uint32) for array in (place, length, width, salt, offset))
+        cell = place // width << 16 | place % width
+        return cls(cell, width, length // width, length % width, salt, offset, passes, axes)
 
     @classmethod
     def of(cls, lengths: Ints, which: Ints, place: Ints) -> "Shuffle":
-        """For lists that lie end to end, and give positions in the whole."""
+        """Shuffle lists that lie end to end, so that the positions are in the whole."""
         widths, passes = grids(lengths)
-        own = which if len(lengths) > 1 else np.zeros(1, int)
-        start = (np.cumsum(lengths) - lengths)[own]
-        return cls.at(place, lengths[own], widths[own], start, start, np.array(passes.max(), np.int32))
+        if len(lengths) == 1:
+            which = np.zeros(1, int)
+        start = (np.cumsum(lengths) - lengths)[which]
+        return cls.at(place, lengths[which], widths[which], start, start, np.array(passes.max(), np.int32), place.ndim)
 
     @classmethod
     def of_columns(cls, lengths: Ints, which: Ints, place: Ints, real: Mask) -> "Shuffle":
         """The cells that are not `real` give positions beyond the whole, where `with_zeros` has its zeros."""
-        own = cls.of(lengths, which, place)
-        return dataclasses.replace(own, offset=(own.offset + lengths.sum() * ~real).astype(np.uint32))
+        shuffle = cls.of(lengths, which, place)
+        return dataclasses.replace(shuffle, offset=(shuffle.offset + lengths.sum() * ~real).astype(np.uint32))
 
-    def __call__(self, noise: Noise) -> jax.Array:
-        """The position of what the shuffle brings to each place."""
+    def __call__(self, noise: Noise) -> Ints:
+        """Give the position of what the shuffle brings to each place."""
+        key_shape = noise.state.shape + (1,) * self.axes
+        missing_from_last_row = self.width - self.remainder
 
-        def one_pass(number: jax.Array, cell: jax.Array) -> jax.Array:
-            row, column = cell[0] >> 16, cell[0] & 0xFFFF
-            keys = noise.words(number * _ROUNDS + jnp.arange(_ROUNDS, dtype=np.int32)).astype(np.uint32)
-            for turn in range(0, _ROUNDS, 2):
-                height = self.full_rows + (column < self.remainder).astype(np.uint32)
-                row = _rotated(row, column + (self.salt + keys[turn]), height)
-                width = jnp.where(row < self.full_rows, self.width, self.remainder)
-                column = _rotated(column, row + (self.salt + keys[turn + 1]), width)
-            last = number == self.passes - 1
-            return (row * jnp.where(last, self.width, 1 << 16) + column + jnp.where(last, self.offset, 0))[None]
+        def one_pass(number: Any, cell: Ints) -> Ints:
+            row = cell[0] >> 16
+            column = cell[0] & 0xFFFF
+            keys = noise.words(number * _ROUNDS + np.arange(_ROUNDS, dtype=np.int32)).astype(np.uint32)
+            salts = [self.salt + keys[..., turn].reshape(key_shape) for turn in range(_ROUNDS)]
+            for column_salt, row_salt in zip(salts[::2], salts[1::2]):
+                height = self.full_rows + (column < self.remainder)
+                row = _rotated(row, column + column_salt, height)
+                width = self.width - missing_from_last_row * (row >= self.full_rows)
+                column = _rotated(column, row + row_salt, width)
+            is_last = number == self.passes - 1
+            return (row * xp.where(is_last, self.width, 1 << 16) + column + xp.where(is_last, self.offset, 0))[None]
 
         # The extra axis stops XLA from working in place, which its older emitters do not vectorise.
-        return jax.lax.fori_loop(np.int32(0), self.passes, one_pass, jnp.asarray(self.cell)[None])[0].astype(np.int32)
+        return for_loop(self.passes, one_pass, self.cell[None], compiled=is_traced(noise.state))[0].view(np.int32)

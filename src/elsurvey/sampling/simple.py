@@ -17,7 +17,7 @@ from elsurvey.sampling.streams import Generators
 
 
 @dataclass(frozen=True)
-class _SimpleOnHost:
+class _SimpleStratum:
     units: int
     n: int
 
@@ -29,12 +29,16 @@ class _SimpleOnHost:
 
 
 @pytree
-class _SimpleOnDevice:
+class _SimpleWithKey:
     """The first places of each stratum's shuffle."""
 
     shuffle: Shuffle
     weight: Floats
     fpc: Floats
+
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.weight.size
 
     def __call__(self, noise: Noise) -> Picks:
         return {"index": self.shuffle(noise), "weight": self.weight, "fpc": self.fpc}
@@ -49,10 +53,10 @@ class Simple(Sampler):
 
     @staticmethod
     def _selector(size: Floats, n: int) -> Selector:
-        return _SimpleOnHost(len(size), n)
+        return _SimpleStratum(len(size), n)
 
     @staticmethod
-    def _scheme(selectors: list[_SimpleOnHost]) -> Scheme:
-        units, counts = np.array([(own.units, own.n) for own in selectors]).T
+    def _scheme(selectors: list[_SimpleStratum]) -> Scheme:
+        units, counts = np.array([(selector.units, selector.n) for selector in selectors]).T
         stratum, place = places(counts)
-        return _SimpleOnDevice(Shuffle.of(units, stratum, place), (units / counts)[stratum], (counts / units)[stratum])
+        return _SimpleWithKey(Shuffle.of(units, stratum, place), (units / counts)[stratum], (counts / units)[stratum])

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.api.declaration import read_structure
@@ -16,8 +14,9 @@ from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.capacity import capacity, likely_most
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.plan import Picks, Plan
+from elsurvey.sampling.primitives import arange, take
 from elsurvey.sampling.proportional import inclusion_probabilities
-from elsurvey.sampling.runs import halvings, locate, starts, take
+from elsurvey.sampling.runs import halvings, locate, starts
 from elsurvey.sampling.shuffle import Shuffle, grids
 from elsurvey.sampling.simple import Simple
 from elsurvey.sampling.streams import Generators, uniforms
@@ -48,6 +47,10 @@ class _TwoStagePlan(Plan):
     @property
     def rows_per_draw(self) -> int:
         return 0 if self.room else self.m
+
+    @property
+    def numbers_per_draw(self) -> int:
+        return self.first.numbers_per_draw + self.rows
 
     def widened(self) -> Plan:
         return dataclasses.replace(self, room=self.most)
@@ -81,28 +84,33 @@ class _TwoStagePlan(Plan):
 
         return self._rows(picks | {"cluster": draw}, place, shuffled)
 
-    def draw_one(self, key: jax.Array, replicate: Any = 0) -> Picks:
-        first, row = super().draw_one(key), jnp.arange(self.rows, dtype=np.int32)
-        drawn = first["index"]
+    def _picks_with_key(self, key: Ints, replicate: Any) -> Picks:
+        first = super()._picks_with_key(key, replicate)
+        cluster = first["index"]
         first |= {
-            "index": take(self.start, drawn),
-            "length": take(self.length, drawn),
-            "width": take(self.width, drawn),
+            "index": take(self.start, cluster),
+            "length": take(self.length, cluster),
+            "width": take(self.width, cluster),
         }
+        row = arange(self.rows, like=key)
         if self.room is None:
-            draw, place = row // self.m, row % self.m
-            picks = {name: jnp.repeat(own, self.m) for name, own in first.items()}
+            draw, place = divmod(row, self.m)
+            picks = {name: xp.repeat(per_draw, self.m, axis=-1) for name, per_draw in first.items()}
         else:
-            taken = jnp.minimum(first["length"], self.m)
-            ends = jnp.cumsum(taken, dtype=np.int32)
-            draw = locate(ends, row, np.int32(0), np.int32(len(ends) - 1), halvings(len(ends)))
+            taken = xp.minimum(first["length"], self.m)
+            # The clusters may be certain, and so shared, but each lane says whether it fits.
+            taken = xp.broadcast_to(taken, (*key.shape[:-1], taken.shape[-1]))
+            ends = xp.cumsum(taken, axis=-1, dtype=np.int32)
+            draws = ends.shape[-1]
+            draw = locate(ends, row, np.int32(0), np.int32(draws - 1), halvings(draws))
             place = row - take(ends - taken, draw)
-            picks = {name: take(own, draw) for name, own in first.items()} | self._fits(ends[-1])
+            picks = {name: take(per_draw, draw) for name, per_draw in first.items()} | self._fits(ends[..., -1])
         width = picks.pop("width")
 
-        def shuffled(place: jax.Array, start: jax.Array, length: jax.Array) -> jax.Array:
+        def shuffled(place: Ints, start: Ints, length: Ints) -> Ints:
             # A cluster that is drawn twice is subsampled twice.
-            return Shuffle.at(place, length, width, draw * self.width.max(), start, self.passes)(Noise.of(key).part(4))
+            salt = draw * self.width.max()
+            return Shuffle.at(place, length, width, salt, start, self.passes)(Noise.of(key).part(4))
 
         return self._rows(picks | {"cluster": draw}, place, shuffled)
 

@@ -17,7 +17,7 @@ from elsurvey.sampling.streams import generators, replicate_key
 
 def drawn(data: tuple[Plan, Any], number: jax.Array) -> Picks:
     plan, key = data
-    return plan.draw_one(replicate_key(key, number, 0), number)
+    return plan.draw_with_key(replicate_key(key, number, 0), number)
 
 
 class Unplaced:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -117,6 +118,17 @@ def bucket(size: int, least: int = 64) -> int:
     """The padded size, so that data of similar sizes share compiled code."""
     power = max(least, 1 << (max(size, 1) - 1).bit_length())
     return power * 3 // 4 if power > 4096 and size <= power * 3 // 4 else power
+
+
+def join_columns(blocks: Sequence[Floats]) -> Floats:
+    """Concatenate blocks of shape (..., columns, n). Some may have a lane axis of length one, which all lanes share."""
+    if len(blocks) == 1:
+        return blocks[0]
+    lanes = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    widened = [
+        block if block.shape[:-2] == lanes else xp.broadcast_to(block, lanes + block.shape[-2:]) for block in blocks
+    ]
+    return xp.concatenate(widened, axis=-2)
 
 
 def take_rows(values: Numbers, index: Ints) -> Numbers:

@@ -19,6 +19,7 @@ from elsurvey.engine.arrays import (
     divide,
     group_sum,
     group_take,
+    join_columns,
     pad,
     pytree,
     static,
@@ -110,6 +111,7 @@ class Moments(NamedTuple):
     size_response: Floats  # (columns, groups): how that step falls as the others move
     size_decrement: Floats
     probed: Floats  # Σ pull × probe, for each probe
+    pull: PerUnit  # a z / (1 + z)
 
 
 def zero_multiplier(dual: Dual) -> Multiplier:
@@ -188,7 +190,7 @@ def moments(
         gram = vector([entries[max(j, k), min(j, k)] for j in range(count) for k in range(count)])
         pulls, gram = vector(sums["pulls"]), gram.reshape(*lanes, count, count)
     else:
-        matrix = blocks[0] if len(blocks) == 1 else xp.concatenate(blocks, axis=-2)
+        matrix = join_columns(blocks)
         pulls = (matrix[..., :own, :] @ pull[..., None])[..., 0]
         gram = (matrix * stiffness[..., None, :]) @ matrix.mT
         if units.group is None:
@@ -216,6 +218,7 @@ def moments(
         size_response=response,
         size_decrement=xp.vecdot(size_step, size_gradient),
         probed=vector(sums["probed"]),
+        pull=pull,
     )
 
 

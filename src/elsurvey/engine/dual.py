@@ -1,5 +1,6 @@
 """The dual problem at a fixed θ: damped Newton, and derivatives by the implicit function theorem."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from elsurvey.engine.arrays import Floats, Ints, Mask
+from elsurvey.engine.arrays import Floats, Ints, Mask, divide
 from elsurvey.engine.columns import Dual, Moments, Multiplier, moments, objective, tilt, zero_multiplier
-from elsurvey.engine.lanes import choose
+from elsurvey.engine.lanes import choose, perhaps
 from elsurvey.engine.loops import advance, iterate
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import DEPENDENT, Elimination, combine, eliminate
@@ -29,6 +30,8 @@ _LAST_DIGIT = 1e-15
 _AGREEMENT = 1e-12
 # The share of a unit's 1 + η'u that a start may take. Newton's method is slow to return from the boundary.
 _START_OF_SLACK = 0.6
+# A start that changes a mass by more than this factor could make a column look dependent.
+_MILD = 30
 
 
 class DualSolution(NamedTuple):
@@ -55,6 +58,24 @@ def orthonormal_start(dual: Dual) -> Multiplier:
     step = zero_multiplier(dual)._replace(data=dual.target)
     reach = -tilt(dual, step).min(axis=-1, keepdims=True)
     return step._replace(data=dual.target / xp.maximum(1, reach / _START_OF_SLACK))
+
+
+def plain_start(dual: Dual) -> Multiplier | None:
+    """The same for a single data column of any length. With more columns there is no step without a pass."""
+    if dual.target.shape[-1] > 1:
+        return None
+    column = dual.blocks[0][..., 0, :]
+    variance = xp.vecdot(dual.units.share * column, column)
+    return orthonormal_start(dataclasses.replace(dual, target=divide(dual.target, variance[..., None])))
+
+
+def start_near(dual: Dual, near: Multiplier) -> Multiplier:
+    """A neighbouring problem's multiplier as a start, if it is not NaN and leaves every unit's mass moderate."""
+    slack = 1 + tilt(dual, near)
+    is_mild = (slack.min(axis=-1) > 1 / _MILD) & (slack.max(axis=-1) < _MILD)
+    if not perhaps(~is_mild):
+        return near
+    return choose(is_mild, near, plain_start(dual) or zero_multiplier(dual))
 
 
 class _Ascent(NamedTuple):

@@ -1,14 +1,14 @@
 """Estimating functions as the engine sees them: one value for each component and row, at a given θ."""
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, pytree
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine
+from elsurvey.engine.numerics import combine, matvec
 
 
 class Guard(Protocol):
@@ -23,7 +23,14 @@ class Derivatives(NamedTuple):
 
 
 class Equations:
-    """The base of all estimating functions. Rows outside the domain repeat a row inside it, at zero weight."""
+    """The base of all estimating functions. Rows outside the domain repeat a row inside it, at zero weight.
+
+    A subclass needs only `rows`, in JAX, and is then differentiated and compiled. One that clears `needs_autodiff`
+    gives `tilt_slopes` and `derivatives` in closed form, writes every method against `xp`, and lets θ and its own
+    arrays have a leading axis over lanes. NumPy can then run it.
+    """
+
+    needs_autodiff: ClassVar[bool] = True
 
     def rows(self, theta: Floats) -> Floats:
         """g, of shape (m, rows)."""
@@ -49,7 +56,7 @@ class Equations:
         return dataclasses.replace(own, **changes)
 
     def total(self, theta: Floats, weights: Floats) -> Floats:
-        return self.rows(theta) @ weights + self.constant(theta)
+        return matvec(self.rows(theta), weights) + self.constant(theta)
 
     def misfit(self, theta: Floats, weights: Floats) -> Floats:
         """What the point estimate minimises the squares of."""
@@ -62,6 +69,12 @@ class Equations:
     def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
         jacobian = jax.jacfwd(self.total)(theta, weights)
         return Derivatives(jacobian, jax.hessian(lambda point: beta @ self.total(point, weights))(theta))
+
+
+def without_curvature(jacobian: Floats) -> Derivatives:
+    """The derivatives of equations that are linear in θ, at least piece by piece."""
+    size = jacobian.shape[-1]
+    return Derivatives(jacobian, np.zeros((*jacobian.shape[:-2], size, size)))
 
 
 def both_signs(rows: Floats, noise: float = 0.0) -> Mask:
@@ -79,7 +92,7 @@ def residuals_have_both_signs(signed: Floats) -> Mask:
 @pytree
 class Unguarded:
     def in_range(self, theta: Floats) -> Mask:
-        return jnp.ones((), bool)
+        return np.ones(theta.shape[:-1], bool)
 
 
 @pytree
@@ -90,8 +103,8 @@ class Forbidden:
     high: Floats
 
     def in_range(self, theta: Floats) -> Mask:
-        leading = theta[None, : self.low.shape[-1]]
-        return ~jnp.any((self.low <= leading) & (leading <= self.high) & (leading != 0))
+        leading = theta[..., None, : self.low.shape[-1]]
+        return ~((self.low <= leading) & (leading <= self.high) & (leading != 0)).any(axis=(-2, -1))
 
 
 @pytree
@@ -103,6 +116,7 @@ class Affine(Equations):
     base_total: Floats  # (m,)
     slope_totals: Floats  # (p, m)
     guard: Guard
+    needs_autodiff = False
 
     def rows(self, theta: Floats) -> Floats:
         return self.base if self.slopes is None else self.base + combine(theta, self.slopes)
@@ -115,12 +129,15 @@ class Affine(Equations):
 
     def tilt_slopes(self, theta: Floats, beta: Floats) -> Floats:
         if self.slopes is None:
-            return jnp.zeros((len(theta), self.base.shape[-1]))
-        return combine(beta, self.slopes.swapaxes(0, 1))
+            return np.zeros((*theta.shape, self.base.shape[-1]))
+        return combine(beta[..., None, :], self.slopes)
 
     def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
-        jacobian = self.slope_totals if self.slopes is None else self.slope_totals + self.slopes @ weights
-        return Derivatives(jacobian.T, jnp.zeros((len(theta), len(theta))))
+        if self.slopes is None:
+            return without_curvature(self.slope_totals.mT)
+        flat = self.slopes.reshape(*self.slopes.shape[:-3], -1, self.slopes.shape[-1])
+        sums = matvec(flat, weights)
+        return without_curvature((self.slope_totals + sums.reshape(sums.shape[:-1] + self.slopes.shape[-3:-1])).mT)
 
 
 @pytree

@@ -62,6 +62,15 @@ def by_columns(step: Callable[[Floats], Floats], columns: Floats) -> Floats:
     return found
 
 
+def map_columns(step: Callable[[Floats], Floats], columns: Floats) -> Floats:
+    """Apply a step that fills no cache to each column of an array of shape (..., columns, n)."""
+    if columns.shape[-2] == 1:
+        return step(columns[..., 0, :])[..., None, :]
+    if is_traced(columns):
+        return jax.vmap(step, -2, -2)(columns)
+    return xp.stack([step(columns[..., j, :]) for j in range(columns.shape[-2])], axis=-2)
+
+
 def choose(condition: Mask, chosen: T, otherwise: T) -> T:
     """`where` over two trees, for a condition on their leading axes."""
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from elsurvey.engine.arrays import Floats, Ints, Mask
 from elsurvey.engine.loops import iterate
+from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import diagonal, eliminate
 from elsurvey.engine.status import Status
 
@@ -27,65 +29,66 @@ class _Descent(NamedTuple):
     step: Floats
     value: Floats
     decrement: Floats
-    length: Floats | float
+    length: Floats
     trials: Ints
     blocked: Mask
 
 
 def descent_step(gradient: Floats, hessian: Floats) -> tuple[Floats, Mask]:
     """Newton's step, and whether the Hessian is positive definite on the coordinates that can move."""
-    scale = jnp.abs(diagonal(hessian))
-    solved = eliminate(hessian, -gradient[:, None], scale)
-    return solved.solution[:, 0], jnp.all(solved.independent | (scale == 0))
+    scale = xp.abs(diagonal(hessian))
+    solved = eliminate(hessian, -gradient[..., None], scale)
+    return solved.solution[..., 0], (solved.independent | (scale == 0)).all(axis=-1)
 
 
-def newton(local: Callable[[Floats], tuple[Floats, Floats, Floats]], start: Floats, tolerance: float) -> Minimum:
-    """Backtracking on `local(x) = (value, gradient, descent step)`, until the predicted gain is below `tolerance`."""
+def newton(local: Callable[..., tuple[Floats, Floats, Floats]], start: Floats, tolerance: float, *data: Any) -> Minimum:
+    """Backtrack on `local(x, *data) = (value, gradient, descent step)`, until the predicted gain is below `tolerance`.
 
-    def try_point(state: _Descent) -> tuple[Mask, _Descent, _Descent]:
-        trial = state.point + state.length * state.step
-        value, gradient, step = local(trial)
-        decrement = -gradient @ step
+    `start` and `data` may have a leading axis over lanes.
+    """
+
+    def try_point(state: _Descent, *data: Any) -> tuple[Mask, _Descent, _Descent]:
+        trial = state.point + state.length[..., None] * state.step
+        value, gradient, step = local(trial, *data)
+        decrement = -xp.vecdot(gradient, step)
         # Close to the minimum the gain is lost in rounding, so a smaller decrement counts as progress.
-        polishing = (state.decrement < 1e-6 * jnp.abs(state.value)) & (decrement < 0.5 * state.decrement)
+        polishing = (state.decrement < 1e-6 * xp.abs(state.value)) & (decrement < 0.5 * state.decrement)
         gained = (state.trials == 0) | polishing | (value <= state.value - 1e-4 * state.length * state.decrement)
         moved = _Descent(
             point=trial,
             step=step,
             value=value,
             decrement=decrement,
-            length=1.0,
+            length=np.ones(value.shape),
             trials=state.trials + 1,
-            blocked=~jnp.isfinite(value),
+            blocked=~xp.isfinite(value),
         )
-        length = jnp.where(state.trials == 0, 0, state.length / 3)
-        return (
-            jnp.isfinite(value + decrement) & gained,
-            moved,
-            state._replace(length=length, trials=moved.trials, blocked=moved.blocked),
-        )
+        length = xp.where(state.trials == 0, 0, state.length / 3)
+        stayed = state._replace(length=length, trials=moved.trials, blocked=moved.blocked)
+        return xp.isfinite(value + decrement) & gained, moved, stayed
 
-    def settled(state: _Descent) -> Mask:
-        return jnp.isfinite(state.value) & (state.decrement <= tolerance * (1 + jnp.abs(state.value)))
+    def is_settled(state: _Descent) -> Mask:
+        return xp.isfinite(state.value) & (state.decrement <= tolerance * (1 + xp.abs(state.value)))
 
-    infinity = jnp.full((), jnp.inf)
-    last = iterate(
-        lambda state: ~settled(state) & (state.trials < _MAX_TRIALS) & (state.length > _SHORTEST),
-        try_point,
-        _Descent(
-            point=start,
-            step=jnp.zeros_like(start),
-            value=infinity,
-            decrement=infinity,
-            length=jnp.ones(()),
-            trials=jnp.zeros((), int),
-            blocked=jnp.zeros((), bool),
-        ),
+    def is_running(state: _Descent) -> Mask:
+        return ~is_settled(state) & (state.trials < _MAX_TRIALS) & (state.length > _SHORTEST)
+
+    lanes = start.shape[:-1]
+    first = _Descent(
+        point=start,
+        step=np.zeros(start.shape),
+        value=np.full(lanes, np.inf),
+        decrement=np.full(lanes, np.inf),
+        length=np.ones(lanes),
+        trials=np.zeros(lanes, int),
+        blocked=np.zeros(lanes, bool),
     )
-    stall = jnp.where(last.blocked, Status.RANGE_END.value, Status.NOT_CONVERGED.value)
-    failure = jnp.where(jnp.isfinite(last.value), stall, Status.OUTSIDE_HULL.value)
-    status = jnp.where(settled(last), Status.CONVERGED.value, failure)
-    return Minimum(jnp.where(settled(last), last.point + last.step, last.point), last.value, status)
+    last = iterate(is_running, try_point, first, *data)
+    settled = is_settled(last)
+    stall = xp.where(last.blocked, Status.RANGE_END.value, Status.NOT_CONVERGED.value)
+    failure = xp.where(xp.isfinite(last.value), stall, Status.OUTSIDE_HULL.value)
+    point = xp.where(settled[..., None], last.point + last.step, last.point)
+    return Minimum(point, last.value, xp.where(settled, Status.CONVERGED.value, failure))
 
 
 class _Marquardt(NamedTuple):

@@ -1,9 +1,11 @@
-"""A design and an estimating function joined: θ in, a dual problem out."""
+"""A design and an estimating function joined: θ in, a dual problem out.
 
-from typing import NamedTuple
+θ may have a leading axis over lanes. Each of the model's arrays then has one too, of length one if the lanes share it.
+"""
 
-import jax
-import jax.numpy as jnp
+import dataclasses
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from elsurvey.engine.arrays import (
@@ -22,8 +24,9 @@ from elsurvey.engine.arrays import (
 from elsurvey.engine.chart import Chart
 from elsurvey.engine.columns import Dual, Indicators, Units, moments, zero_multiplier
 from elsurvey.engine.equations import Equations
+from elsurvey.engine.lanes import map_columns
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine, eliminate
+from elsurvey.engine.numerics import combine, eliminate, matvec
 
 
 @pytree
@@ -71,6 +74,10 @@ class MarginFit:
         coefficients = xp.vecdot(self.inverse_gram, self.variables.sums(self.design_weight * values)[..., None, :])
         return self.weight * self.variables.dot(coefficients)
 
+    def transposed(self, values: PerRow) -> PerRow:
+        """The transposed map, in which the two weights change places."""
+        return MarginFit(self.variables, self.weight, self.inverse_gram.mT, self.design_weight)(values)
+
 
 @pytree
 class Centring:
@@ -92,6 +99,10 @@ class Centring:
             return column - self.size * divide(xp.vecdot(self.sized, column)[..., None], self.squares)
         sums = group_sum(self.sized * column, self.stratum, self.strata)
         return column - self.size * group_take(divide(sums, self.squares), self.stratum)
+
+    def transposed(self, column: PerUnit) -> PerUnit:
+        """The transposed map, in which `size` and `sized` change places."""
+        return dataclasses.replace(self, size=self.sized, sized=self.size)(column)
 
 
 @pytree
@@ -122,6 +133,21 @@ class Reduction:
             column = column * self.gain
         return column if self.centring is None else self.centring(column)
 
+    def transposed(self, pull: PerUnit) -> PerRow:
+        """The row weights ω for which Σ ω × values is Σ pull × column, whatever the values."""
+        if self.centring is not None:
+            pull = self.centring.transposed(pull)
+        pull = pull * self.gain
+        of_rows = pull
+        if self.unit is not None:
+            of_rows = group_take(pull, self.unit)
+            if self.subunit is not None:
+                of_rows = of_rows + group_take(pull, self.subunit)
+            if self.stand_in is not None:
+                of_rows = of_rows + xp.vecdot(self.stand_in, pull)[..., None]
+        weights: PerRow = of_rows * self.weight
+        return weights if self.regression is None else weights - self.regression.transposed(of_rows)
+
 
 @pytree
 class ReplicateReduction:
@@ -134,6 +160,10 @@ class ReplicateReduction:
 
     def __call__(self, values: Floats) -> Floats:
         return group_take((values[..., None, :] @ self.change)[..., 0, :], self.replicate) * self.gain
+
+    def transposed(self, pull: PerUnit) -> PerRow:
+        """The row weights ω for which Σ ω × values is Σ pull × column, whatever the values."""
+        return matvec(self.change, group_sum(pull * self.gain, self.replicate, self.change.shape[-1]))
 
 
 @pytree
@@ -148,24 +178,31 @@ class Model:
     equations: Equations
     chart: Chart | None = None  # if given, θ is in its coordinates, and `locate` gives those of the equations
 
+    @property
+    def needs_autodiff(self) -> bool:
+        """Whether its steps must be compiled, and so cannot take an axis over lanes."""
+        return self.chart is not None or self.equations.needs_autodiff
+
     def locate(self, theta: Floats) -> Floats:
         return theta if self.chart is None else self.chart.locate(theta)
 
     def reduce(self, rows: Floats) -> Floats:
-        return rows if self.reduction is None else jax.vmap(self.reduction.__call__)(rows)
+        return rows if self.reduction is None else map_columns(self.reduction.__call__, rows)
 
     def row_weights(self, pull: Floats) -> Floats:
         """The ω for which Σ ω g + constant is d − Σ pull × u."""
         if self.reduction is None:
             return -pull
-        return self.reduction.weight - jax.linear_transpose(self.reduction.__call__, self.reduction.weight)(pull)[0]
+        return self.reduction.weight - self.reduction.transposed(pull)
 
     def dual(self, theta: Floats) -> Dual:
-        rows, total = self.equations.rows(theta), self.equations.constant(theta)
+        rows = self.equations.rows(theta)
+        total: Any = self.equations.constant(theta)
         if self.reduction is not None:
-            total = total + rows @ self.reduction.weight
-        target = jnp.concatenate([jnp.zeros(self.margins.width), total])
-        return self.margins.dual(self.units, target, self.reduce(rows))
+            total = total + matvec(rows, self.reduction.weight)
+        if self.margins.width:
+            total = xp.concatenate([np.zeros((*theta.shape[:-1], self.margins.width)), total], axis=-1)
+        return self.margins.dual(self.units, total, self.reduce(rows))
 
 
 class Linearisation(NamedTuple):
@@ -179,15 +216,17 @@ class Linearisation(NamedTuple):
 def linearise(model: Model, theta: Floats) -> Linearisation:
     """The terms of r ≈ Ĝ' V⁻¹ Ĝ."""
     theta = model.locate(theta)
-    dual, split = model.dual(theta), model.margins.width
+    dual = model.dual(theta)
     local = moments(dual, zero_multiplier(dual))
-    variance, cross = local.curvature[split:, split:], local.curvature[:split, split:]
-    fit, _, independent = eliminate(local.curvature[:split, :split], cross, local.scale[:split])
-    weights = model.row_weights(jnp.zeros_like(model.units.share))
-    jacobian = model.equations.derivatives(theta, jnp.zeros(len(variance)), weights).jacobian
+    margins, data = slice(model.margins.width), slice(model.margins.width, None)
+    cross = local.curvature[..., margins, data]
+    fit, _, independent = eliminate(local.curvature[..., margins, margins], cross, local.scale[..., margins])
+    variance = local.curvature[..., data, data] - cross.mT @ fit
+    weights = np.zeros(model.units.share.shape) if model.reduction is None else model.reduction.weight
+    jacobian = model.equations.derivatives(theta, np.zeros(variance.shape[:-1]), weights).jacobian
     if model.chart is not None:
         jacobian = jacobian @ model.chart.jacobian(theta)
-    return Linearisation(variance - cross.T @ fit, local.scale[split:], jacobian, fit, independent.sum())
+    return Linearisation(variance, local.scale[..., data], jacobian, fit, independent.sum(axis=-1))
 
 
 def residual_columns(model: Model, theta: Floats) -> Floats:
@@ -195,4 +234,6 @@ def residual_columns(model: Model, theta: Floats) -> Floats:
     columns = model.dual(model.locate(theta)).blocks[-1]
     if not model.margins.width:
         return columns
-    return columns - jax.vmap(model.margins.dot, 1)(linearise(model, theta).margin_fit)
+    fit = linearise(model, theta).margin_fit
+    assert fit is not None
+    return columns - map_columns(model.margins.dot, fit.mT)

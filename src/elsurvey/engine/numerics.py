@@ -144,6 +144,17 @@ def combine(coefficients: Floats, rows: Floats) -> Floats:
     return sum(others, first)
 
 
+def matvec(matrix: Matrices, vector: Floats) -> Floats:
+    """The product of each matrix with its vector. Any leading axes broadcast."""
+    if matrix.ndim == 2 and vector.ndim == 1:
+        return matrix @ vector
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def outer(left: Floats, right: Floats) -> Matrices:
+    return left[..., :, None] * right[..., None, :]
+
+
 def diagonal(matrix: Matrices) -> Floats:
     """`jnp.diagonal` without its gather, which is slow to compile."""
     size = matrix.shape[-1]

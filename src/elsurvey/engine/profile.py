@@ -6,23 +6,26 @@ from jax import lax
 from elsurvey.engine.arrays import Floats
 from elsurvey.engine.dual import differentiable_solve, solve_dual
 from elsurvey.engine.expansion import expand
+from elsurvey.engine.lanes import choose
 from elsurvey.engine.minimise import Minimum, descent_step, lbfgs, newton
 from elsurvey.engine.model import Model
+from elsurvey.engine.numerics import matvec
+
+
+def _descent(theta: Floats, model: Model, nuisance: Floats) -> tuple[Floats, Floats, Floats]:
+    """r at θ, its gradient, and a step down within the span of `nuisance`."""
+    theta = model.locate(theta)
+    solution = solve_dual(model.dual(theta), admissible=model.equations.in_range(theta))
+    expansion = expand(model, theta, solution.multiplier)
+    gradient = matvec(nuisance.mT, expansion.gradient)
+    exact, is_convex = descent_step(gradient, nuisance.mT @ expansion.hessian @ nuisance)
+    safe, _ = descent_step(gradient, nuisance.mT @ expansion.information @ nuisance)
+    return solution.deviance, expansion.gradient, matvec(nuisance, choose(is_convex, exact, safe))
 
 
 def newton_profile(model: Model, start: Floats, nuisance: Floats) -> Minimum:
     """Newton with implicit derivatives, or Gauss-Newton where r is not convex."""
-
-    def local(theta: Floats) -> tuple[Floats, Floats, Floats]:
-        theta = model.locate(theta)
-        solution = solve_dual(model.dual(theta), admissible=model.equations.in_range(theta))
-        expansion = expand(model, theta, solution.multiplier)
-        gradient = expansion.gradient @ nuisance
-        exact, convex = descent_step(gradient, nuisance.T @ expansion.hessian @ nuisance)
-        safe, _ = descent_step(gradient, nuisance.T @ expansion.information @ nuisance)
-        return solution.deviance, expansion.gradient, nuisance @ jnp.where(convex, exact, safe)
-
-    return newton(local, start, 1e-11)
+    return newton(_descent, start, 1e-11, model, nuisance)
 
 
 def lbfgs_profile(model: Model, start: Floats, nuisance: Floats) -> Floats:

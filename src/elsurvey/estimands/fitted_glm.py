@@ -10,7 +10,7 @@ from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, RowColumns, per_row, pytree, select
 from elsurvey.engine.budgets import IN_MEMORY, portions
 from elsurvey.engine.conditioning import invert, weighted_gram
-from elsurvey.engine.equations import Equations
+from elsurvey.engine.equations import Derivatives, Equations
 from elsurvey.engine.namespace import xp
 from elsurvey.estimands.base import Linear
 from elsurvey.estimands.families import Score
@@ -30,12 +30,19 @@ class Repeated(Equations):
 
     single: IndexEquations
     trials: PerRow = per_row()
+    needs_autodiff = False
 
     def rows(self, theta: Floats) -> Floats:
-        return self.single.rows(theta) * self.trials[None]
+        return self.single.rows(theta) * self.trials[..., None, :]
 
     def in_range(self, theta: Floats) -> Mask:
         return self.single.in_range(theta)
+
+    def tilt_slopes(self, theta: Floats, beta: Floats) -> Floats:
+        return self.single.tilt_slopes(theta, beta) * self.trials[..., None, :]
+
+    def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
+        return self.single.derivatives(theta, beta, weights * self.trials)
 
 
 @dataclass(frozen=True, eq=False)

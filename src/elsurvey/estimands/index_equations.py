@@ -5,7 +5,7 @@ from elsurvey.engine.equations import Derivatives, Equations, residuals_have_bot
 from elsurvey.engine.loops import iterate
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import combine
-from elsurvey.estimands.families import Score, slope
+from elsurvey.estimands.families import Score
 
 _WITNESSES = 32
 
@@ -19,15 +19,13 @@ class IndexEquations(Equations):
     offset: Floats = per_row()
     signs: Floats = per_row()  # of the terms as the user wrote them, to which the range rule applies
     score: Score = static()
-
-    def _score(self, predictor: Floats) -> Floats:
-        return self.score(self.y, predictor)
+    needs_autodiff = False
 
     def predictor(self, theta: Floats) -> Floats:
         return self.offset + combine(theta, self.x)
 
     def rows(self, theta: Floats) -> Floats:
-        return self.x * self._score(self.predictor(theta))[None]
+        return self.x * self.score(self.y, self.predictor(theta))[..., None, :]
 
     def _signed(self, theta: PerParameter, count: int | None = None) -> RowColumns:
         predictor = self.offset[..., :count] + combine(theta, self.x[..., :count])
@@ -45,10 +43,12 @@ class IndexEquations(Equations):
         return iterate(lambda state: ~state[0], all_rows, (shown, shown, theta), self)[1]
 
     def tilt_slopes(self, theta: Floats, beta: Floats) -> Floats:
-        return self.x * (slope(self._score, self.predictor(theta)) * combine(beta, self.x))[None]
+        first, _ = self.score.slopes(self.y, self.predictor(theta))
+        return self.x * (first * combine(beta, self.x))[..., None, :]
 
     def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
-        predictor = self.predictor(theta)
-        first = weights * slope(self._score, predictor)
-        second = weights * slope(lambda at: slope(self._score, at), predictor) * combine(beta, self.x)
-        return Derivatives((self.x * first[None]) @ self.x.T, (self.x * second[None]) @ self.x.T)
+        def gram(factor: Floats) -> Floats:
+            return (self.x * (weights * factor)[..., None, :]) @ self.x.mT
+
+        first, second = self.score.slopes(self.y, self.predictor(theta))
+        return Derivatives(gram(first), gram(second * combine(beta, self.x)))

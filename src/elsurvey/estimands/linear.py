@@ -9,7 +9,7 @@ import numpy as np
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.engine.arrays import Floats, Mask, divide, per_row, pytree
 from elsurvey.engine.conditioning import squares
-from elsurvey.engine.equations import Equations, Forbidden
+from elsurvey.engine.equations import Derivatives, Equations, Forbidden, without_curvature
 from elsurvey.engine.lanes import perhaps
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import extremes
@@ -38,15 +38,27 @@ class LinearEquations(Equations):
     denominator: Floats | None = per_row()  # None for a total
     estimate: Floats
     guard: Forbidden
+    needs_autodiff = False
 
     def rows(self, theta: Floats) -> Floats:
-        return self.base if self.denominator is None else self.base - theta[:, None] * self.denominator
+        return self.base if self.denominator is None else self.base - theta[..., None] * self.denominator
 
     def constant(self, theta: Floats) -> Floats | float:
         return -self.estimate - theta if self.denominator is None else 0.0
 
     def in_range(self, theta: Floats) -> Mask:
         return self.guard.in_range(theta)
+
+    def tilt_slopes(self, theta: Floats, beta: Floats) -> Floats:
+        if self.denominator is None:
+            return np.zeros((*theta.shape, self.base.shape[-1]))
+        return -beta[..., None] * self.denominator
+
+    def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
+        totals = (
+            np.ones(theta.shape) if self.denominator is None else xp.vecdot(self.denominator, weights[..., None, :])
+        )
+        return without_curvature(-totals[..., None] * np.eye(theta.shape[-1]))
 
 
 @dataclass(frozen=True)

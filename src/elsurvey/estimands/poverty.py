@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.designs.knots import Knots
-from elsurvey.engine.arrays import Floats, Mask, divide, per_row, pytree
+from elsurvey.engine.arrays import Floats, Mask, divide, join_columns, per_row, pytree
 from elsurvey.engine.conditioning import squares
-from elsurvey.engine.equations import Equations, both_signs
+from elsurvey.engine.equations import Derivatives, Equations, both_signs, without_curvature
 from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError, check_positive, checked_keywords, warn
 from elsurvey.estimands.base import (
@@ -45,13 +44,28 @@ class _PovertyEquations(Equations):
     entry: Floats = per_row()  # (waves, rows): the median's coordinate beyond which the row is below the line
     inside: Mask = per_row()
     estimate: Floats
+    needs_autodiff = False
+
+    def _rate_row(self, theta: Floats) -> Floats:
+        is_poor = _is_poor(theta[..., 1:, None] > self.entry)
+        return (self.inside * (is_poor - self.estimate - theta[..., :1]))[..., None, :]
 
     def rows(self, theta: Floats) -> Floats:
-        rate = self.inside * (_is_poor(theta[1:, None] > self.entry) - self.estimate - theta[0])
-        return jnp.concatenate([rate[None], self.medians.rows(theta[1:])])
+        return join_columns([self._rate_row(theta), self.medians.rows(theta[..., 1:])])
 
     def in_range(self, theta: Floats) -> Mask:
-        return self.medians.in_range(theta[1:]) & both_signs(self.rows(theta)[:1])
+        return self.medians.in_range(theta[..., 1:]) & both_signs(self._rate_row(theta))
+
+    def _row_slopes(self, theta: Floats) -> Floats:
+        """Between its jumps, each component moves with its own coordinate alone."""
+        return join_columns([-1.0 * self.inside[..., None, :], self.medians.row_slopes(theta[..., 1:])])
+
+    def tilt_slopes(self, theta: Floats, beta: Floats) -> Floats:
+        return beta[..., None] * self._row_slopes(theta)
+
+    def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
+        totals = xp.vecdot(self._row_slopes(theta), weights[..., None, :])
+        return without_curvature(totals[..., None] * np.eye(theta.shape[-1]))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from elsurvey.designs.knots import Knots
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, RowColumns, divide, per_row, pytree
 from elsurvey.engine.conditioning import squares
-from elsurvey.engine.equations import Equations
+from elsurvey.engine.equations import Derivatives, Equations, without_curvature
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import extremes
 from elsurvey.errors import ElsurveyError, check_fraction, checked_keywords
@@ -38,6 +38,7 @@ class Ramps(Equations):
     slope: Floats = per_row()
     order: Floats
     extremes: Floats  # (2, m): at or beyond these, g has one sign
+    needs_autodiff = False
 
     def rows(self, theta: Floats) -> Floats:
         return ((theta[..., None] - self.start) * self.slope).clip(0, 1) - self.order[..., None]
@@ -45,6 +46,13 @@ class Ramps(Equations):
     def row_slopes(self, theta: PerParameter) -> RowColumns:
         risen = (theta[..., None] - self.start) * self.slope
         return xp.where((risen > 0) & (risen < 1), self.slope, 0)
+
+    def tilt_slopes(self, theta: Floats, beta: Floats) -> Floats:
+        return beta[..., None] * self.row_slopes(theta)
+
+    def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
+        totals = xp.vecdot(self.row_slopes(theta), weights[..., None, :])
+        return without_curvature(totals[..., None] * np.eye(theta.shape[-1]))
 
     def in_range(self, theta: Floats) -> Mask:
         low, high = self.extremes[..., 0, :], self.extremes[..., 1, :]

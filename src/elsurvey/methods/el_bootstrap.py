@@ -16,6 +16,8 @@ from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.methods.base import Intervals, Request
 from elsurvey.methods.resampling import Independent, Urns, over_resamples
 from elsurvey.runtime.batching import Batch
+from elsurvey.runtime.deviances import DUAL_COST
+from elsurvey.runtime.steps import run_step
 
 
 def _resampled_deviance(data: tuple[Units, Floats], counts: Floats) -> Floats:
@@ -24,9 +26,8 @@ def _resampled_deviance(data: tuple[Units, Floats], counts: Floats) -> Floats:
     # A unit that is not drawn must not limit the multiplier.
     drawn = Units(counts, units.size * (counts > 0), units.group, units.groups)
     size_target = group_sum(change * units.size, units.group, units.groups)
-    return solve_dual(
-        Dual(drawn, ((column * (counts > 0))[None],), (change * column).sum()[None], None, size_target)
-    ).deviance
+    block = (column * (counts > 0))[..., None, :]
+    return solve_dual(Dual(drawn, (block,), xp.vecdot(change, column)[..., None], None, size_target)).deviance
 
 
 def intervals(parameters: Parameters, request: Request) -> Intervals:
@@ -42,7 +43,7 @@ def intervals(parameters: Parameters, request: Request) -> Intervals:
         for j in lanes_of(sound := status[:, k] == Status.CONVERGED):
 
             def deviances(counts: Floats, batch: Batch = batch, j: int = j) -> Floats:
-                return batch.run(_resampled_deviance, np.full(len(counts), j), counts, bulky=True)
+                return run_step(_resampled_deviance, batch, np.full(len(counts), j), counts, cost=DUAL_COST, bulky=True)
 
             mass, group = pick(units.share, j), None if units.group is None else pick(units.group, j)
             uneven = mass if parameters.sample.strata > 1 else None

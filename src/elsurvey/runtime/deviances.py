@@ -1,26 +1,39 @@
 """The deviance at many points. Neighbours, as along a grid's row, are solved in turn, each from the last multiplier."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from elsurvey.engine.arrays import Floats, Ints, divide
-from elsurvey.engine.columns import zero_multiplier
-from elsurvey.engine.dual import solve_dual
+from elsurvey.engine.columns import Multiplier, zero_multiplier
+from elsurvey.engine.dual import DualSolution, orthonormal_start, plain_start, solve_dual, start_near
 from elsurvey.engine.model import Model
+from elsurvey.engine.namespace import is_traced
 from elsurvey.engine.status import Status
 from elsurvey.runtime.batching import Batch
+from elsurvey.runtime.steps import StepCost, compiles_step, run_step, step_in_numpy
 
+DUAL_COST = StepCost(per_number=6e-8, per_call=5e-4, compiling=1.5)
 _LONGEST_RUN = 20
 _RUNS_AT_ONCE = 1 << 14
 _EXTRAPOLATION = ((0.0, 0, 0), (1, 0, 0), (2, -1, 0), (3, -3, 1))  # by the number of points so far
 _NEAR = 0.5  # standard deviations
+_NEAR_ON_A_RAY = 0.2  # of the distance from the estimate
 
 
-def _solve_point(model: Model, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _solve_point(model: Model, point: Floats) -> tuple[Floats, Ints]:
     theta = model.locate(point)
-    solution = solve_dual(model.dual(theta), admissible=model.equations.in_range(theta))
+    dual = model.dual(theta)
+    solution = solve_dual(dual, admissible=model.equations.in_range(theta), start=plain_start(dual))
+    return solution.deviance, solution.status
+
+
+def _solve_orthonormal(model: Model, point: Floats) -> tuple[Floats, Ints]:
+    dual = model.dual(point)
+    solution = solve_dual(dual, start=orthonormal_start(dual))
     return solution.deviance, solution.status
 
 
@@ -50,10 +63,24 @@ def _solve_run(model: Model, points: Floats, count: Ints) -> tuple[Floats, Ints]
     return lax.fori_loop(0, count, solve, empty)[1:]
 
 
-def deviances(batch: Batch, samples: Ints, points: Floats, spread: Floats) -> tuple[Floats, Ints]:
-    """r and its status for each lane. `spread` (samples, p) is the scale on which points count as neighbours."""
-    if batch.is_traced:
-        return batch.run(_solve_point, samples, points)
+def deviances(
+    batch: Batch, samples: Ints, points: Floats, spread: Callable[[], Floats], *, orthonormal: bool = False
+) -> tuple[Floats, Ints]:
+    """r and its status for each lane.
+
+    `spread()`, of shape (samples, p), is the scale on which points count as neighbours. A model whose columns are
+    `orthonormal`, and which has no range rule, saves a pass.
+    """
+    step = _solve_orthonormal if orthonormal else _solve_point
+    needs_autodiff = batch.data.needs_autodiff
+    if batch.is_traced or is_traced(points):
+        return run_step(step, batch, samples, points, cost=DUAL_COST, needs_autodiff=needs_autodiff)
+    if needs_autodiff or compiles_step(_solve_run, batch, len(samples), DUAL_COST):
+        return _compiled_deviances(batch, samples, points, spread())
+    return step_in_numpy(step, batch, samples, points)
+
+
+def _compiled_deviances(batch: Batch, samples: Ints, points: Floats, spread: Floats) -> tuple[Floats, Ints]:
     # Short lists need their lanes more than they need warm starts.
     longest = int(np.clip(len(samples) // (2 * batch.enough_lanes), 1, _LONGEST_RUN))
     far = np.abs(np.diff(points, axis=0) * divide(1, spread)[samples[1:]]) > _NEAR
@@ -79,3 +106,30 @@ def _in_runs(batch: Batch, samples: Ints, points: Floats, place: Ints) -> tuple[
         found.append([array[steps < counts[:, None]] for array in solved])
     deviance, status = map(np.concatenate, zip(*found))
     return deviance, status
+
+
+def _solve_near(model: Model, point: Floats, near: Multiplier) -> DualSolution:
+    dual = model.dual(point)
+    return solve_dual(dual, admissible=model.equations.in_range(point), start=start_near(dual, near))
+
+
+class RayDeviances:
+    """r for a search along rays from the estimate, on the host. Each point starts from the last one on its ray."""
+
+    def __init__(self, batch: Batch, samples: Ints, columns: int) -> None:
+        """`samples` has an entry for each ray, and the model has this many data `columns`."""
+        self._batch = batch
+        self._samples = samples
+        self._reached = np.full(len(samples), np.nan)
+        self._last = Multiplier(np.zeros((len(samples), batch.data.units.groups)), np.zeros((len(samples), columns)))
+
+    @np.errstate(all="ignore")
+    def __call__(self, rays: Ints, distance: Floats, points: Floats) -> Floats:
+        # To first order the data's multipliers grow as the distance, and the sample sizes' as its square.
+        ratio = (distance / self._reached[rays])[:, None]
+        ratio = np.where(np.abs(ratio - 1) < _NEAR_ON_A_RAY, ratio, np.nan)
+        near = Multiplier(self._last.size[rays] * ratio**2, self._last.data[rays] * ratio)
+        solution = run_step(_solve_near, self._batch, self._samples[rays], points, near, cost=DUAL_COST)
+        self._reached[rays] = np.where(solution.status == Status.CONVERGED, distance, np.nan)
+        self._last.size[rays], self._last.data[rays] = solution.multiplier
+        return solution.deviance

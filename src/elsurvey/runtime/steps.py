@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from elsurvey.engine.arrays import Ints, Mask, select
-from elsurvey.engine.namespace import is_traced
+from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.runtime import driver
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.costs import Cost, pays_to_compile
@@ -58,10 +58,24 @@ def step_in_numpy(step: Callable, batch: Batch, problems: Ints, *arguments: Any)
     return job.results.arrays
 
 
-def run_step(step: Callable, batch: Batch, problems: Ints, *arguments: Any, cost: StepCost, bulky: bool = False) -> Any:
-    """`Batch.run` for a step that is written against `xp`, and works with or without a leading axis over lanes."""
+def run_step(
+    step: Callable,
+    batch: Batch,
+    problems: Ints,
+    *arguments: Any,
+    cost: StepCost,
+    bulky: bool = False,
+    needs_autodiff: bool = False,
+) -> Any:
+    """`Batch.run` for a step that is written against `xp`, and works with or without a leading axis over lanes.
+
+    On data that `needs_autodiff`, the step takes one lane at a time and is always compiled.
+    """
+    if needs_autodiff:
+        return batch.run(step, problems, *arguments, bulky=bulky)
     if batch.is_traced or is_traced(jax.tree.leaves(arguments)):
-        return step(jax.tree.map(lambda leaf: select(leaf, problems), batch.data), *arguments)
+        found = step(jax.tree.map(lambda leaf: select(leaf, problems), batch.data), *arguments)
+        return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (len(problems), *leaf.shape[1:])), found)
     if compiles_step(step, batch, len(problems), cost):
         return batch.run(step, problems, *arguments, bulky=bulky)
     return step_in_numpy(step, batch, problems, *arguments)

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +13,7 @@ from elsurvey.engine.budgets import IN_MEMORY
 from elsurvey.engine.column_ends import FixedColumn, column_end
 from elsurvey.engine.columns import Dual, Units
 from elsurvey.engine.conditioning import invert, rank, weighted_gram
-from elsurvey.engine.dual import differentiable_solve, orthonormal_start, solve_dual
+from elsurvey.engine.dual import differentiable_solve
 from elsurvey.engine.equations import Affine, Unguarded
 from elsurvey.engine.lanes import assign, choose, on_lanes, perhaps
 from elsurvey.engine.model import Auxiliaries, Model
@@ -25,8 +24,9 @@ from elsurvey.likelihoods.influence import Index, Influence, Standardised, effec
 from elsurvey.likelihoods.jackknife.range_rule import RangeRule
 from elsurvey.likelihoods.rao_scott import ModelMetric, f_reference, has_too_few_units
 from elsurvey.likelihoods.thresholds import Reference
-from elsurvey.runtime.batching import HOST_WORK, Batch
+from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.deviances import deviances
+from elsurvey.runtime.steps import StepCost, run_step
 
 # With fewer degrees of freedom than this for each parameter, the units cannot show a shape, and r is its quadratic
 # term.
@@ -34,6 +34,13 @@ UNITS_FOR_A_SHAPE = 6
 # In standard errors.
 _OFF_THE_PLANE = 1e-6
 _BEYOND_ANY_HULL = 1e60
+COLUMN_END_COST = StepCost(per_number=6e-8, per_call=0, compiling=0.8)
+
+
+def column_distances(columns: FixedColumn, problems: Ints, factors: Floats, threshold: Floats) -> Floats:
+    """`column_end` for each lane, on the column that `problems` names."""
+    batch = Batch(columns, columns.value.shape[-1])
+    return run_step(column_end, batch, problems, factors, threshold, cost=COLUMN_END_COST)
 
 
 class ColumnLikelihood(InfluenceLikelihood):
@@ -134,15 +141,11 @@ class ColumnLikelihood(InfluenceLikelihood):
 
     def _solve(self, samples: Ints, index: Index, target: Floats) -> Outcome:
         units, columns, size = self.pool.units, self.standardised(index).columns, len(index)
-        if is_traced(columns) or len(samples) * columns[0].size <= HOST_WORK:
-            units, columns = jax.tree.map(lambda own: select(own, samples), (units, columns))
-            dual = Dual(units, (columns,), target)
-            solution = solve_dual(dual, start=orthonormal_start(dual))
-            return Outcome(solution.deviance, solution.status)
         if index not in self._batches:
             equations = Affine(columns, None, np.zeros((1, size)), np.eye(size)[None], Unguarded())
             self._batches[index] = Batch(Model(units, Auxiliaries(None, None), None, equations), columns[0].size)
-        return Outcome(*deviances(self._batches[index], samples, target, np.ones((len(columns), size))))
+        batch = self._batches[index]
+        return Outcome(*deviances(batch, samples, target, lambda: np.ones((len(columns), size)), orthonormal=True))
 
     @np.errstate(over="ignore", invalid="ignore")
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
@@ -185,15 +188,13 @@ class ColumnLikelihood(InfluenceLikelihood):
         columns, problems = self.influence.columns.reshape(count * size, width), samples * size + parameters
         factors, distance = -signs / self.spread[samples, parameters], np.zeros(len(samples))
         if count > 1 or is_traced(columns):
-            return Batch(FixedColumn(share, sizes, columns), width).run_portable(
-                column_end, problems, factors, threshold
-            )
+            return column_distances(FixedColumn(share, sizes, columns), problems, factors, threshold)
         # A large model's columns go to the device a few at a time.
         step = bucket(IN_MEMORY // width, 2)
         for first in np.unique(problems // step) * step:
             part, own = slice(first, first + step), np.flatnonzero((problems >= first) & (problems < first + step))
-            batch = Batch(FixedColumn(select(share, part), select(sizes, part), columns[part]), width)
-            found = batch.run_portable(column_end, problems[own] - first, factors[own], threshold[own])
+            few = FixedColumn(select(share, part), select(sizes, part), columns[part])
+            found = column_distances(few, problems[own] - first, factors[own], threshold[own])
             distance = assign(distance, own, found)
         return distance
 

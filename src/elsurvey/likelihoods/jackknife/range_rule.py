@@ -9,8 +9,10 @@ from elsurvey.engine.equations import Equations
 from elsurvey.engine.namespace import xp
 from elsurvey.estimands.base import Problem
 from elsurvey.runtime.batching import Batch
+from elsurvey.runtime.steps import StepCost, run_step
 
 RangeRule = Callable[[Ints, Floats], Mask]
+_COST = StepCost(per_number=5e-9, per_call=0, compiling=0.3)
 
 
 def _in_range(equations: Equations, theta: Floats) -> Mask:
@@ -26,9 +28,11 @@ def range_rule(problem: Problem, rows: int) -> RangeRule | None:
 
     def in_range(samples: Ints, change: Floats) -> Mask:
         points = xp.vecdot(select(inverse(), samples), change[:, None, :])
-        found = (
-            batch().run(_in_range, samples, points) if problem.in_range is None else problem.in_range(samples, points)
-        )
+        if problem.in_range is not None:
+            found = problem.in_range(samples, points)
+        else:
+            needs_autodiff = batch().data.needs_autodiff
+            found = run_step(_in_range, batch(), samples, points, cost=_COST, needs_autodiff=needs_autodiff)
         return found | ~change.any(axis=1)
 
     return in_range

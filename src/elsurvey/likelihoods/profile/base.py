@@ -1,6 +1,8 @@
 """A likelihood that the engine evaluates: its linearisation, its statuses, and the minimiser over nuisances."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -32,10 +34,14 @@ from elsurvey.likelihoods.influence import Index, Influence, joint_effective_df,
 from elsurvey.likelihoods.support import DomainSupport, find_flat, parameter_status, varies
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.deviances import deviances
+from elsurvey.runtime.steps import StepCost, run_step
 
 # Below this many degrees of freedom r may rise and fall more than once, and the searches look further.
 FEW_UNITS = 30
 _STAGES = 40
+_ONE_PASS_COST = StepCost(per_number=1.5e-8, per_call=0, compiling=0.6)
+_JOINT_COST = StepCost(per_number=1.2e-7, per_call=2e-3, compiling=2.5)
+_NESTED_COST = StepCost(per_number=6e-7, per_call=1e-2, compiling=3.0)
 
 
 def split_space(
@@ -68,7 +74,9 @@ def split_space(
 
 
 def _row_squares(data: tuple[Equations, Floats], theta: Floats) -> Floats:
-    return ((data[0].rows(theta) * data[1]) ** 2).sum(axis=-1)
+    """Σ (w g)² for each component."""
+    equations, weight = data
+    return ((equations.rows(theta) * weight[..., None, :]) ** 2).sum(axis=-1)
 
 
 class ProfileLikelihood(Likelihood):
@@ -101,8 +109,14 @@ class ProfileLikelihood(Likelihood):
     def overidentification(self) -> tuple[int, float]:
         return self.components - self.size, float(self.minimum[0])
 
+    def _run(self, step: Callable, samples: Ints, *arguments: Any, cost: StepCost, bulky: bool = False) -> Any:
+        """Run `step(model, *arguments)` for each lane."""
+        return run_step(
+            step, self.batch, samples, *arguments, cost=cost, bulky=bulky, needs_autodiff=self.model.needs_autodiff
+        )
+
     def _expansion(self) -> Linearisation:
-        return self.batch.run(linearise, np.arange(len(self.centre)), self.centre)
+        return self._run(linearise, np.arange(len(self.centre)), self.centre, cost=_ONE_PASS_COST)
 
     def _linearise(self, status: Ints) -> None:
         problem, local = self.problem, self._expansion()
@@ -119,8 +133,16 @@ class ProfileLikelihood(Likelihood):
         flat = find_flat(self.sensitivity, variance, local.scale, problem.magnitude)
         explained: Mask | bool = False
         if self._weight is not None and self.support.sample.is_calibrated and perhaps(flat):
-            batch = Batch((problem.equations(), self._weight), self._weight.shape[-1])
-            squares = batch.run(_row_squares, np.arange(len(self.centre)), self.centre)
+            equations = problem.equations()
+            batch = Batch((equations, self._weight), self._weight.shape[-1])
+            squares = run_step(
+                _row_squares,
+                batch,
+                np.arange(len(self.centre)),
+                self.centre,
+                cost=_ONE_PASS_COST,
+                needs_autodiff=equations.needs_autodiff,
+            )
             explained = varies(self.sensitivity, squares, problem.magnitude)
         self.status, self._flat = parameter_status(status, variance, flat, explained, self.df), flat
         if self.size == flat.shape[1] and perhaps(flat):
@@ -157,7 +179,7 @@ class ProfileLikelihood(Likelihood):
         )
 
     def _equation_columns(self) -> UnitColumns:
-        columns = self.batch.run(residual_columns, np.arange(len(self.centre)), self.centre, bulky=True)
+        columns = self._run(residual_columns, np.arange(len(self.centre)), self.centre, cost=_ONE_PASS_COST, bulky=True)
         return xp.stack([self.support.sample.centred(column) for column in columns.swapaxes(0, 1)], axis=1)
 
     @functools.cached_property
@@ -194,7 +216,7 @@ class ProfileLikelihood(Likelihood):
         return joint_effective_df(self._columns[:, list(index)], self.support.pool, self.df)
 
     def _deviances(self, samples: Ints, points: Floats) -> Outcome:
-        return Outcome(*deviances(self.batch, samples, points, correlation(self.coordinate_covariance)[1]))
+        return Outcome(*deviances(self.batch, samples, points, lambda: correlation(self.coordinate_covariance)[1]))
 
     def minimise(self, samples: Ints, start: Floats, nuisance: Floats) -> tuple[Floats, Outcome]:
         """The least r over the span of `nuisance` (lanes, coordinates, any), and where. No minimum is subtracted."""
@@ -216,14 +238,15 @@ class ProfileLikelihood(Likelihood):
         self, samples: Ints, start: Floats, direction: Floats, nuisance: Floats | None, threshold: Floats
     ) -> JointSolution:
         """`joint_newton` for each lane. One that is rank_deficient has no other method, so it tries again in stages."""
-        found = self.batch.run(joint_newton, samples, start, direction, nuisance, threshold, np.ones(len(samples), int))
+        found = self._run(
+            joint_newton, samples, start, direction, nuisance, threshold, np.ones(len(samples), int), cost=_JOINT_COST
+        )
         if nuisance is not None and evidently(failed := ~found.converged & self.rank_deficient[samples]):
             rest = np.flatnonzero(failed)
             start, direction = self.centre[samples], direction + start - self.centre[samples]
             arguments = (array[rest] for array in (start, direction, nuisance, threshold))
-            for field, retried in zip(
-                found, self.batch.run(joint_newton, samples[rest], *arguments, np.full(len(rest), _STAGES))
-            ):
+            staged = self._run(joint_newton, samples[rest], *arguments, np.full(len(rest), _STAGES), cost=_NESTED_COST)
+            for field, retried in zip(found, staged):
                 field[rest] = retried
         return found
 
@@ -232,10 +255,10 @@ class ProfileLikelihood(Likelihood):
         return xp.pad(nuisance, ((0, 0), (0, 0), (0, self.size - nuisance.shape[-1])))
 
     def _safeguarded(self, samples: Ints, start: Floats, nuisance: Floats) -> tuple[Floats, Floats, Ints]:
-        point, deviance, status = self.batch.run(newton_profile, samples, start, nuisance)
+        point, deviance, status = self._run(newton_profile, samples, start, nuisance, cost=_NESTED_COST)
         if len(stalled := np.flatnonzero(status == Status.NOT_CONVERGED)):
             restart = self.batch.run(lbfgs_profile, samples[stalled], point[stalled], nuisance[stalled])
-            retry = self.batch.run(newton_profile, samples[stalled], restart, nuisance[stalled])
+            retry = self._run(newton_profile, samples[stalled], restart, nuisance[stalled], cost=_NESTED_COST)
             point[stalled], deviance[stalled], status[stalled] = retry
         if len(edge := np.flatnonzero(status == Status.RANGE_END)):
             # The minimum is on the edge of the range, where r jumps to infinity and derivatives are no guide.

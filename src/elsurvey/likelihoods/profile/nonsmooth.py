@@ -16,6 +16,7 @@ from elsurvey.engine.search import pattern_search
 from elsurvey.engine.sorting import argsort
 from elsurvey.likelihoods.base import Index, Outcome, outcome_of
 from elsurvey.likelihoods.profile.base import FEW_UNITS, ProfileLikelihood, split_space
+from elsurvey.runtime.deviances import RayDeviances
 
 _JUMPS_TRIED, _BESIDE_A_JUMP = 32, 1e-12
 
@@ -139,7 +140,10 @@ class NonSmoothLikelihood(ProfileLikelihood):
 
     def _along(self, samples: Ints, signs: Floats) -> Callable[[Ints, Floats], Floats]:
         """For one search: r on some of these rays, at distances in the one nonsmooth coordinate."""
-        return lambda rays, distance: self._at(samples[rays], (signs[rays] * distance)[:, None])
+        if self.size > 1 or self.batch.is_traced or self.model.needs_autodiff:
+            return lambda rays, distance: self._at(samples[rays], (signs[rays] * distance)[:, None])
+        search = RayDeviances(self.batch, samples, self.model.margins.width + self.components)
+        return lambda rays, distance: search(rays, distance, (signs[rays] * distance)[:, None])
 
     def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
         if len(self.problem.quantiles) != 1:

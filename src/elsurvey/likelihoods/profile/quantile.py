@@ -1,16 +1,12 @@
 """One quantile, which ties may hold still and the sample may miss."""
 
 import functools
-from collections.abc import Callable
 
-import jax
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from elsurvey.designs.sample import UnitTotals
-from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, PerUnit, UnitColumns, divide, select
-from elsurvey.engine.columns import Dual, Multiplier, tilt
-from elsurvey.engine.dual import DualSolution, orthonormal_start, solve_dual
+from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, PerUnit, UnitColumns
 from elsurvey.engine.lanes import choose, on_lanes
 from elsurvey.engine.model import Linearisation, Model
 from elsurvey.engine.moving_ends import moving_end
@@ -22,12 +18,10 @@ from elsurvey.likelihoods.base import Index, Outcome, or_else, outcome_of, unsol
 from elsurvey.likelihoods.jackknife.columns import scores_of
 from elsurvey.likelihoods.profile.base import FEW_UNITS
 from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
+from elsurvey.runtime.steps import StepCost
 
-# A search makes about this many rounds, each of which visits all rows.
-_ROUNDS = 8
 _NEGLIGIBLE = 1e-12
-# A point starts from the last on its ray, if within this share of the distance and with each 1 + η'u in this range.
-_NEAR, _MILD = 0.05, (0.01, 100)
+_END_COST = StepCost(per_number=1.2e-7, per_call=0, compiling=1.0)
 
 
 def _end(model: Model, rate: Floats, scale: Floats, threshold: Floats) -> Floats:
@@ -100,7 +94,7 @@ class QuantileLikelihood(NonSmoothLikelihood):
 
 
 class PlainQuantileLikelihood(QuantileLikelihood):
-    """With no response model its columns need no derivatives, so a small survey compiles nothing."""
+    """With no response model its column is the design's own total, and Newton's method finds most of its ends."""
 
     is_searched = False
 
@@ -129,7 +123,7 @@ class PlainQuantileLikelihood(QuantileLikelihood):
         def by_newton(samples: Ints, signs: Floats, threshold: Floats) -> Outcome:
             assert self.problem.jacobian is not None
             spread, total = xp.sqrt(self.equation_variance[samples, 0, 0]), self.problem.jacobian[samples, 0, 0]
-            found = self.batch.run_portable(_end, samples, signs * spread / total, signs / spread, threshold)
+            found = self._run(_end, samples, signs * spread / total, signs / spread, threshold, cost=_END_COST)
             ends = xp.where(xp.isnan(found), np.nan, self.values(samples, 0, xp.nan_to_num(found)))
             return Outcome(ends, np.full(len(samples), Status.CONVERGED.value))
 
@@ -139,41 +133,3 @@ class PlainQuantileLikelihood(QuantileLikelihood):
         return on_lanes(
             xp.isnan(found.value), super()._within_sample, (samples, parameters, signs, threshold), found, "bracket"
         )
-
-    def _suits_host(self, lanes: int) -> bool:
-        is_small = self.batch.is_small(max(_ROUNDS * len(self.centre), lanes // 2))
-        return is_small and not self.model.margins.width and not self.batch.is_traced
-
-    def _solve(self, samples: Ints, points: Floats, near: Multiplier | None = None) -> DualSolution:
-        """`near` is NaN where no multiplier is known."""
-        own = jax.tree.map(lambda leaf: select(leaf, samples), self.model)
-        rows, scale = own.equations.rows(points)[:, 0], divide(1, np.sqrt(self.equation_variance[samples, 0]))
-        target = np.vecdot(rows, own.reduction.weight)[:, None] * scale
-        dual = Dual(own.units, ((own.reduction(rows) * scale)[:, None],), target)
-        start = orthonormal_start(dual)
-        if near is not None:
-            slack = 1 + tilt(dual, near)
-            start = choose(np.all((_MILD[0] < slack) & (slack < _MILD[1]), axis=-1), near, start)
-        return solve_dual(dual, admissible=own.equations.in_range(points), start=start)
-
-    def _deviances(self, samples: Ints, points: Floats) -> Outcome:
-        if not self._suits_host(len(samples)):
-            return super()._deviances(samples, points)
-        solution = self._solve(samples, points)
-        return Outcome(solution.deviance, solution.status)
-
-    def _along(self, samples: Ints, signs: Floats) -> Callable[[Ints, Floats], Floats]:
-        if not self._suits_host(len(samples)):
-            return super()._along(samples, signs)
-        reached = np.full(len(samples), np.nan)
-        last = Multiplier(np.zeros((len(samples), self.model.units.groups)), np.zeros((len(samples), 1)))
-
-        def deviance(rays: Ints, distance: Floats) -> Floats:
-            known = np.where(np.abs(distance - reached[rays]) < _NEAR * distance, 1, np.nan)[:, None]
-            near = Multiplier(last.size[rays] * known, last.data[rays] * known)
-            solution = self._solve(samples[rays], (signs[rays] * distance)[:, None], near)
-            reached[rays] = np.where(solution.status == Status.CONVERGED, distance, np.nan)
-            last.size[rays], last.data[rays] = solution.multiplier
-            return solution.deviance
-
-        return deviance

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from elsurvey.engine.arrays import Ints, Mask, Numbers, bucket, select
+from elsurvey.engine.arrays import Ints, Mask, Numbers, bucket
 from elsurvey.engine.namespace import is_traced
 from elsurvey.runtime import devices
 from elsurvey.runtime.blocks import jitted, run_lane
@@ -26,8 +26,6 @@ from elsurvey.runtime.threads import in_order
 _BLOCKS_PER_CALL = 8
 # The lanes that keep an accelerator busy.
 _BUSY = 512
-# Lanes × numbers a lane up to which NumPy has finished before XLA has compiled.
-HOST_WORK = 1 << 21
 _SMALL_BYTES = 1 << 19
 _placing = threading.Lock()
 
@@ -157,15 +155,6 @@ class Batch:
         count = self._mesh.size
         hands = np.arange(count * bucket(-(self.problems // -count), 2)).reshape(-1, count).T
         return leaf[np.minimum(hands.ravel(), self.problems - 1)]
-
-    def is_small(self, lanes: int) -> bool:
-        return lanes * self.numbers_per_lane <= HOST_WORK
-
-    def run_portable(self, step: Callable, problems: Ints, *arguments: Any) -> Any:
-        """`run` for a step that is written against `xp` and takes an axis of lanes. Small work is not compiled."""
-        if self.is_traced or self.is_small(len(problems)):
-            return step(self._structure.unflatten([select(leaf, problems) for leaf in self._leaves]), *arguments)
-        return self.run(step, problems, *arguments)
 
     def _queues(self, problems: Ints) -> list[Ints]:
         """The lanes that each of several devices runs."""

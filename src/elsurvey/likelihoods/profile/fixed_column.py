@@ -14,8 +14,10 @@ from elsurvey.engine.equations import Affine
 from elsurvey.engine.model import Linearisation, Model
 from elsurvey.engine.namespace import xp
 from elsurvey.likelihoods.base import Outcome, or_else
+from elsurvey.likelihoods.jackknife.likelihood import COLUMN_END_COST
 from elsurvey.likelihoods.profile.smooth import SmoothLikelihood
 from elsurvey.runtime.batching import Batch
+from elsurvey.runtime.steps import run_step
 
 _ROUNDING = 1e-14
 
@@ -63,7 +65,8 @@ class FixedColumnLikelihood(SmoothLikelihood):
         slope = select(self._equations.slope_totals, samples)[:, 0, 0] * select(self.problem.report, samples)[:, 0, 0]
         column = FixedColumn(units.share, units.size, self._equations.base[:, 0])
         batch = Batch(column, column.value.shape[-1])
-        distance = batch.run_portable(column_end, samples, signs * xp.sign(slope) / spread, threshold)
+        factor = signs * xp.sign(slope) / spread
+        distance = run_step(column_end, batch, samples, factor, threshold, cost=COLUMN_END_COST)
         ends = self.estimate[samples, 0] + signs * distance * self.se[samples, 0]
         assert self.limits is not None
         inside = (self.limits[samples, 0, 0] < ends) & (ends < self.limits[samples, 0, 1])

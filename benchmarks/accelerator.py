@@ -26,7 +26,7 @@ def _size(tree):
 def _counted():
     """Follow the accelerator's plan, and count the calls, the lanes asked for and run, and the bytes each way."""
     counts, lock = Counter(), Lock()
-    put, run, call = jax.device_put, Batch.run, Batch._call
+    put, run, fetch = jax.device_put, Batch.run, Batch._fetched
 
     def add(**more):
         with lock:
@@ -40,15 +40,15 @@ def _counted():
         add(asked=0 if self.is_traced else len(problems))
         return run(self, kernel, problems, *arguments, **options)
 
-    def counted_call(self, kernel, lanes, used):
-        results = call(self, kernel, lanes, used)
-        add(calls=1, run=used * lanes[0].shape[1], bytes=_size((lanes, results)))
+    def counted_call(self, kernel, lanes, used, feed):
+        results = fetch(self, kernel, lanes, used, feed)
+        add(calls=1 + (feed is not None), run=lanes[0].size, bytes=_size((lanes, results)))
         return results
 
     with (
         mock.patch.object(devices, "_ALWAYS_ACCELERATOR", True),
         mock.patch.object(jax, "device_put", counted_put),
-        mock.patch.multiple(Batch, run=counted_run, _call=counted_call),
+        mock.patch.multiple(Batch, run=counted_run, _fetched=counted_call),
     ):
         yield counts
 
@@ -59,7 +59,7 @@ def _measure(what, work):
     with _counted() as counts:
         found = work()
     agree(f"{what}: the answers and those of the CPU's plan", found, expected, 1e-8)
-    if devices.on_accelerator():
+    if devices.is_accelerator(devices.current_mesh()):
         start = time.perf_counter()
         work()
         print(f"  {what} took {duration(time.perf_counter() - start)} on {jax.devices()[0].device_kind}, warm")

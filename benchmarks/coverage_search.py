@@ -16,8 +16,6 @@ from workloads import SHARED
 
 import elsurvey as els
 from elsurvey.sampling import RHC, Pareto, Poisson, Simple, Systematic, TwoStage, WithReplacement
-from elsurvey.simulation.host import Work
-from elsurvey.simulation.study import Study
 
 # Below these, a cell is listed.
 POOR = {0.95: 90, 0.99: 96}
@@ -103,8 +101,6 @@ if __name__ == "__main__":
     parser.add_argument("--csv")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", els.ElsurveyWarning)
-    # The host gives the same numbers, and so few replicates do not repay compiling a kernel for each study.
-    Study.compiled = Work((), ())
     cells = search(arguments.words, arguments.replications)
     if arguments.csv:
         cells.to_csv(arguments.csv, index=False)

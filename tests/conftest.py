@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import elsurvey as els
+from elsurvey.runtime import costs, pilots
 
 matplotlib.use("Agg")
 
@@ -23,6 +24,13 @@ def shared_compiled_code(tmp_path_factory):
     """
     if "PYTEST_XDIST_WORKER" in os.environ and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         els.enable_cache(tmp_path_factory.getbasetemp().parent / "compiled")
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_work(monkeypatch):
+    """Whether work is compiled depends on what the process has done before, and a test's route must not."""
+    monkeypatch.setattr(costs, "_seconds_spent", {})
+    monkeypatch.setattr(pilots, "_in_use", {})
 
 
 @pytest.fixture(scope="session")

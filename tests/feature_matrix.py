@@ -270,7 +270,7 @@ def _check_batch(cell, fit):
 
 
 def _check_study(cell, _):
-    """A kernel's replicate is the single fit of its sample."""
+    """A replicate is the single fit of its sample."""
     table, sampler, key = survey(cell.seed), els.sampling.Simple(120), jax.random.key(cell.seed)
     estimand, arguments = ESTIMANDS[cell.estimand], {name: ARGUMENTS[name] for name in cell.options}
     found = els.simulate(table, sampler, estimand, replications=2, seed=key, **arguments).replicates()

@@ -5,6 +5,7 @@ import textwrap
 
 import jax
 import numpy as np
+import pandas as pd
 
 
 def assert_same_fit(first, second, rtol=1e-9):
@@ -12,6 +13,18 @@ def assert_same_fit(first, second, rtol=1e-9):
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), rtol=rtol, err_msg=name)
     assert np.isfinite(first.confint()).all()
     np.testing.assert_allclose(first.confint(), second.confint(), rtol=rtol)
+
+
+def assert_same_replicates(first, second):
+    """Two runs of one study agree to 1e-10 of each parameter's size, and in every status and coverage."""
+    ours, theirs = first.replicates(), second.replicates()
+    numbers = ours.select_dtypes(float).columns
+    pd.testing.assert_frame_equal(ours.drop(columns=numbers), theirs.drop(columns=numbers))
+    sizes = theirs[["estimate", "lower", "upper"]].abs().replace(np.inf, np.nan).max(axis=1).fillna(0).to_numpy()
+    for name in numbers:
+        is_close = np.isclose(ours[name], theirs[name], rtol=1e-10, atol=1e-10 * sizes, equal_nan=True)
+        assert is_close.all(), f"{name} differs by {(ours[name] - theirs[name]).abs().max():.2g}"
+    np.testing.assert_array_equal(first.summary()["coverage"], second.summary()["coverage"])
 
 
 @contextlib.contextmanager

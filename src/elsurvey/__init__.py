@@ -33,7 +33,7 @@ from elsurvey.simulation.own_methods import on_host
 from elsurvey.simulation.results import Simulation
 from elsurvey.simulation.simulate import simulate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BatchFit",

@@ -98,14 +98,12 @@ def test_the_shortcut_for_a_fixed_column_gives_the_profile_likelihoods_ends(esti
 
 
 @pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_domains_calibration_and_tests_are_those_of_single_fits(stacked, monkeypatch, compiled):
-    if compiled:
-        monkeypatch.setattr("elsurvey.api.samples._HOST_ROWS", 0)
+def test_domains_calibration_and_tests_are_those_of_single_fits(stacked, compiled):
     (samples, arrays), estimand = stacked, els.glm("y ~ x + z")
     known = {"means": {"x": 2}, "totals": {"group": {"p": 500, "q": 450, "r": 550}}}
     arrays["inside"] = np.where(arrays["z"] > -1, 1.0, 0.0)
     arrays["x"][0, arrays["inside"][0].argmin()], arrays["inside"][1, 0] = np.nan, np.nan
-    batch = els.fit_batch(estimand, arrays, **ROLES, where="inside", calibrate=known)
+    batch = els.fit_batch(estimand, arrays, **ROLES, where="inside", calibrate=known, compile=compiled)
     fits = [els.Design(own, **ROLES).calibrate(**known).fit(estimand, where=own["z"] > -1) for own in samples[2:]]
     slopes = np.linspace(0.8, 1.2, 5)
     with pytest.warns(els.ElsurveyWarning, match="2 of 5 samples"):

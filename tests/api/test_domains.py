@@ -183,7 +183,9 @@ def test_a_slow_fit_shows_progress(design, monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     shown, opened, one = threading.Event(), tqdm.tqdm.set_description_str, Fitting._batches
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(tqdm.tqdm, "set_description_str", lambda *arguments: (opened(*arguments), shown.set()))
+    monkeypatch.setattr(
+        tqdm.tqdm, "set_description_str", lambda *given, **named: (opened(*given, **named), shown.set())
+    )
     monkeypatch.setattr(Fitting, "_batches", lambda *arguments: shown.wait(60) and one(*arguments))
     design.fit(els.mean("y"), by="group")
     assert "elsurvey: fitting" in capsys.readouterr().err

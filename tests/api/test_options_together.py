@@ -3,6 +3,7 @@
 import io
 import pickle
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
@@ -172,7 +173,9 @@ def test_no_bar_shows_in_a_log(monkeypatch):
     monkeypatch.setattr(sys, "stderr", log := io.StringIO())
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     with progress.working("fitting"):
-        progress._own.display.join(10)
+        for thread in threading.enumerate():
+            if isinstance(thread, progress._Display):
+                thread.join(10)
     assert log.getvalue() == ""
 
 

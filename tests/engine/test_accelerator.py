@@ -1,18 +1,21 @@
 """No card is needed: the accelerator's plan runs on the CPU, and kernels are lowered for CUDA without being run."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
 
 import elsurvey as els
 from elsurvey.engine.profile import lbfgs_profile, newton_profile
-from elsurvey.runtime import batching, devices
+from elsurvey.runtime import costs, devices, threads
 from elsurvey.runtime.batching import Batch
 
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Each call into XLA: the batch, the kernel and the lanes."""
+    """Each call into XLA: the batch, the kernel and the lanes. Even small steps are compiled."""
     seen, call = [], Batch._call
 
     def recorded(self, kernel, lanes, used):
@@ -20,7 +23,8 @@ def calls(monkeypatch):
         return call(self, kernel, lanes, used)
 
     monkeypatch.setattr(Batch, "_call", recorded)
-    return seen
+    with costs.decided(True):
+        yield seen
 
 
 def scaled_sum(row, factor):
@@ -35,6 +39,28 @@ def test_the_block_follows_the_number_of_lanes(calls, monkeypatch, count, blocks
         Batch(data, 3).run(scaled_sum, problems, factors), factors * data.sum(axis=1)[problems]
     )
     assert [lanes[0].size for _, _, lanes in calls] == blocks
+
+
+def test_a_host_with_many_cores_keeps_two_calls_in_flight(monkeypatch):
+    monkeypatch.setattr(devices, "_ALWAYS_ACCELERATOR", True)
+    monkeypatch.setattr(threads, "cores", lambda: 16)
+    running, most = [], []
+    both_began = threading.Barrier(2, timeout=60)
+
+    def call(batch, kernel, lanes, used):
+        running.append(None)
+        most.append(len(running))
+        both_began.wait()
+        running.pop()
+        return lanes[1]
+
+    monkeypatch.setattr(Batch, "_call", call)
+    factors = np.arange(16 * 4096.0)
+    with ThreadPoolExecutor(16) as pool:
+        monkeypatch.setattr(threads, "_pool", lambda: pool)
+        found = Batch(np.ones((1, 3)), 4096).run(scaled_sum, np.zeros(len(factors), int), factors)
+    np.testing.assert_array_equal(found, factors)
+    assert len(most) == 16 and max(most) == 2
 
 
 @pytest.mark.slow
@@ -54,13 +80,12 @@ def test_a_grid_keeps_its_warm_starts_and_a_point_travels_alone(people, calls, m
 
 @pytest.mark.slow
 def test_every_main_kernel_lowers_for_cuda(people, clustered, calls):
-    samples = {name: np.stack([people[name].to_numpy(float)] * 40) for name in ("x", "y", "event")}
     equation = els.equation(lambda theta, row: row["y"] - 2 * theta, start=0)
     for small_sample in (True, "profile"):
         for estimand in (els.glm("event ~ x", family="binomial"), els.quantile("y", 0.5), equation):
-            batch = els.fit_batch(estimand, samples, small_sample=small_sample)
-            batch.confint()
-            batch.deviance(batch.estimate + batch.se)
+            fit = els.Design(people, small_sample=small_sample).fit(estimand)
+            fit.confint()
+            fit.deviance(fit.estimate + fit.se)
     design = clustered(people, small_sample="profile")
     design.calibrate(means={"x": 2.0}).fit(els.mean("y")).confint()
     design.fit(els.mean("y")).confint(method="el-bootstrap", resamples=100)
@@ -70,8 +95,8 @@ def test_every_main_kernel_lowers_for_cuda(people, clustered, calls):
     calls += [(own, kernel, (lanes[0], lanes[1], lanes[3])) for kernel in (newton_profile, lbfgs_profile)]
     distinct = {(kernel, batch._structure): (batch, lanes) for batch, kernel, lanes in calls}
     assert {"linearise", "joint_newton", "_solve_run", "_marquardt"} <= {kernel.__name__ for kernel, _ in distinct}
-    for (kernel, structure), (batch, lanes) in distinct.items():
+    for (kernel, _), (batch, lanes) in distinct.items():
         with jax.enable_x64():
-            traced = batching._jitted(kernel, structure, batch._mesh, batch._layout).trace(batch._data, lanes, 1)
+            traced = batch._compiled(kernel, lanes).trace(batch._data, lanes, 1)
             text = traced.lower(lowering_platforms=("cuda",)).as_text()
         assert "lapack" not in text and "callback" not in text, kernel.__name__

@@ -7,6 +7,7 @@ import pytest
 from helpers import compilations, run_python
 
 import elsurvey as els
+from elsurvey.runtime import costs
 
 
 def test_new_data_of_a_like_size_compile_nothing():
@@ -22,9 +23,9 @@ def test_new_data_of_a_like_size_compile_nothing():
         design.fit(els.mean("y"), by="d").to_frame(level)
         design.fit(els.mean("y")).deviance(np.linspace(8, 10, points))
 
-    with compilations() as first:
+    with compilations() as first, costs.decided(True):
         analyse(1100, 17, 3, 0.95)
-    with compilations() as later:
+    with compilations() as later, costs.decided(True):
         analyse(1500, 25, 5000, 0.9)
         analyse(2048, 20, 70, 0.99)
     assert len(first) == 3  # the linearisation, the ends and the deviance
@@ -35,17 +36,21 @@ def test_a_warm_started_grid_equals_points_solved_alone(design):
     fit = design.fit(els.mean("y"))
     grid = np.linspace(0, 9, 30_000)
     order = np.random.default_rng(1).permutation(len(grid))
-    found = fit.deviance(grid)
+    with costs.decided(True):
+        found = fit.deviance(grid)
     assert np.isinf(found).any() and np.isfinite(found).any()
     np.testing.assert_allclose(found[order], fit.deviance(grid[order]), rtol=1e-8, atol=1e-10)
 
 
 WORK = """
-    import numpy as np, elsurvey as els
+    import jax, numpy as np, elsurvey as els
+    from elsurvey.runtime import costs
     y = np.random.default_rng(0).exponential(size=(700, 100))
-    study = els.simulate({"y": y.ravel()[:900]}, els.sampling.Simple(100), els.mean("y"), replications=700, seed=3)
-    grid = els.Design({"y": y[0]}).fit(els.mean("y")).deviance(np.linspace(0.7, 1.4, 5000))
-    batch = els.fit_batch(els.mean("y"), {"y": np.tile(y, 8)}).confint()  # large enough for a kernel
+    options = {"replications": 700, "seed": jax.random.key(3), "compile": True}
+    study = els.simulate({"y": y.ravel()[:900]}, els.sampling.Simple(100), els.mean("y"), **options)
+    with costs.decided(True):
+        grid = els.Design({"y": y[0]}).fit(els.mean("y")).deviance(np.linspace(0.7, 1.4, 5000))
+    batch = els.fit_batch(els.mean("y"), {"y": y}, compile=True).confint()
     results = np.concatenate([study.replicates()[["lower", "upper"]].to_numpy().ravel(), grid, batch.ravel()])
 """
 
@@ -76,10 +81,10 @@ def test_several_devices_give_what_one_does():
 @pytest.mark.slow
 def test_the_cache_stores_code_replaces_a_cut_entry_and_refuses_a_shared_folder(tmp_path):
     code = """
-        import sys, warnings, elsurvey as els
+        import sys, warnings, numpy, elsurvey as els
         warnings.filterwarnings("error", "Error reading persistent")
         els.enable_cache(sys.argv[1])
-        els.Design({"y": [1, 2, 4]}, small_sample=False).fit(els.mean("y")).deviance(2.0)
+        els.Design({"y": [1, 2, 4]}, small_sample=False).fit(els.mean("y")).deviance(numpy.linspace(2, 3, 500_000))
         els.enable_cache(sys.argv[1])
     """
     run_python(code, str(tmp_path / "own"))

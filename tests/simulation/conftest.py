@@ -1,10 +1,10 @@
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import elsurvey as els
-from elsurvey.simulation.host import Work
-from elsurvey.simulation.study import Study
 
 
 @pytest.fixture
@@ -26,14 +26,8 @@ def study(population):
     return run
 
 
-@pytest.fixture
-def in_numpy(monkeypatch):
-    """Studies take the host's route, which compiles only users' functions."""
-    monkeypatch.setattr(Study, "compiled", Work((), ()))
-
-
-@pytest.fixture(params=["host", pytest.param("kernel", marks=pytest.mark.slow)])
-def route(request):
-    if request.param == "host":
-        request.getfixturevalue("in_numpy")
+@pytest.fixture(params=["numpy", pytest.param("kernel", marks=pytest.mark.slow)])
+def route(request, monkeypatch):
+    """Every study of the test takes this route."""
+    monkeypatch.setattr(els, "simulate", functools.partial(els.simulate, compile=request.param == "kernel"))
     return request.param

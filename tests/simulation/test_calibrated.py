@@ -14,7 +14,7 @@ import elsurvey as els
         (els.sampling.Systematic("x", 4, strata="third"), {"third": {0: 200, 1: 200, 2: 200}}),  # sizes must move
     ],
 )
-def test_replicates_equal_single_fits(in_numpy, sampler, totals):
+def test_replicates_equal_single_fits(sampler, totals):
     generator, row = np.random.default_rng(0), np.arange(600)
     y, x = generator.gamma(2, size=600), generator.gamma(3, size=600) + 0.3
     population = pd.DataFrame({"y": y, "x": x, "half": row % 2, "third": row // 200})

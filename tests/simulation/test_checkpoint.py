@@ -17,15 +17,15 @@ import pytest
 import elsurvey as els
 from elsurvey.simulation.checkpoint import Checkpoint
 from elsurvey.simulation.records import Records
-from elsurvey.simulation.study import Study
+from elsurvey.simulation.runner import Runner
 from elsurvey.tables.table import Table
 
 
 @pytest.fixture
 def computed(monkeypatch):
     """The numbers of the replicates that are computed."""
-    seen, run = [], Study.run
-    monkeypatch.setattr(Study, "run", lambda self, replicates: seen.extend(replicates) or run(self, replicates))
+    seen, run = [], Runner.run
+    monkeypatch.setattr(Runner, "run", lambda self, replicates: seen.extend(replicates) or run(self, replicates))
     return seen
 
 
@@ -221,9 +221,9 @@ def test_checkpoints_of_format_1_open_whole_and_hold_what_a_new_run_gives(tmp_pa
 DRIVER = """
 import sys, time, pandas as pd, elsurvey as els
 from elsurvey.tables.table import Table
-from elsurvey.simulation.study import Study
-run = Study.run
-Study.run = lambda self, replicates: time.sleep(600 * (replicates.start >= 100)) or run(self, replicates)
+from elsurvey.simulation.runner import Runner
+run = Runner.run
+Runner.run = lambda self, replicates: time.sleep(600 * (replicates.start >= 100)) or run(self, replicates)
 els.simulate(pd.read_parquet(sys.argv[1]), els.sampling.Pareto("size", 60), els.mean("y"), methods=["el", "wald"],
              replications=200, seed=5, chunk_size=10, checkpoint=sys.argv[2])
 """

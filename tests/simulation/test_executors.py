@@ -52,7 +52,7 @@ def test_a_cluster_gives_the_same_replicates_with_one_copy_one_compilation_and_f
             return submit(function, *arguments, **options)
 
         monkeypatch.setattr(joined, "submit", watched)
-        result = study(executor=joined, chunk_size=7)
+        result = study(executor=joined, chunk_size=7, compile=True)
     pd.testing.assert_frame_equal(result.replicates(), study().replicates(), rtol=1e-10)
     assert len(payloads) == 1 and len(in_flight) == 30 and max(in_flight) <= 5
     compiled = list(client.run(count_compilations()).values())

@@ -42,8 +42,10 @@ def ends(study):
     return study.replicates()[["estimate", "lower", "upper"]].to_numpy()
 
 
-@pytest.mark.parametrize("name", ["el", *(pytest.param(name, marks=pytest.mark.slow) for name in list(STUDIES)[1:])])
-def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path):
+@pytest.mark.parametrize(
+    "name", [*list(STUDIES)[:4], *(pytest.param(name, marks=pytest.mark.slow) for name in list(STUDIES)[4:])]
+)
+def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path, route):
     folder, published = copied(name, tmp_path), name == "el-published"
     before = {path: path.read_bytes() for path in folder.iterdir()}
     whole = run(name, checkpoint=folder)

@@ -36,7 +36,7 @@ def copied(name, tmp_path):
 
 @pytest.mark.parametrize("name", [name for name in STUDIES if name != "proportion"])
 @pytest.mark.slow
-def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path):
+def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path, route):
     folder = copied(name, tmp_path)
     before = {path: path.read_bytes() for path in folder.iterdir()}
     whole = run(name, folder)
@@ -47,7 +47,7 @@ def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path
     assert sorted(folder.iterdir()) == sorted(before)
 
 
-def test_a_study_whose_rule_was_corrected_opens_whole_and_goes_on_in_a_subfolder(tmp_path, in_numpy):
+def test_a_study_whose_rule_was_corrected_opens_whole_and_goes_on_in_a_subfolder(tmp_path):
     """Raking without clusters has another variance now."""
     folder = copied("proportion", tmp_path)
     before = {path: path.read_bytes() for path in folder.iterdir()}

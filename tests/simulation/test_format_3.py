@@ -51,7 +51,7 @@ def run(name, folder):
 
 
 @pytest.mark.parametrize("name", ["integer", "targets", pytest.param("functions", marks=pytest.mark.slow)])
-def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path, in_numpy):
+def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path, route):
     folder = shutil.copytree(Path(__file__).with_name("format_3") / name, tmp_path / name)
     before = {path: path.read_bytes() for path in folder.iterdir()}
     whole = run(name, folder)

@@ -79,7 +79,7 @@ CASES = {
 @pytest.mark.parametrize(
     "case", [pytest.param(own, marks=[pytest.mark.slow] * ("response" in own or own == "equation")) for own in CASES]
 )
-def test_an_altered_replicate_is_the_single_fit_of_the_altered_sample(population, study, in_numpy, readings, case):
+def test_an_altered_replicate_is_the_single_fit_of_the_altered_sample(population, study, readings, case):
     estimand, options, kind = CASES[case]
     options = options | {"missing": "drop"}
     result = study(
@@ -94,7 +94,7 @@ def test_an_altered_replicate_is_the_single_fit_of_the_altered_sample(population
         np.testing.assert_allclose(of(result, "el").reshape(3, -1, 3)[j], expected, rtol=1e-7)
 
 
-def test_a_transform_keeps_what_it_learnt_from_the_population(population, study, in_numpy, readings):
+def test_a_transform_keeps_what_it_learnt_from_the_population(population, study, readings):
     def alter(key, sample):
         return {"x": 2 * sample["x"]}
 
@@ -129,7 +129,7 @@ def test_margins_and_methods_see_the_altered_and_calibrated_sample(population, s
     np.testing.assert_allclose(result.truth, population.groupby("stratum")["y"].mean())
 
 
-def test_a_users_method_alone_may_deal_with_missing_values(study, in_numpy):
+def test_a_users_method_alone_may_deal_with_missing_values(study):
     def complete(key, sample):
         return jnp.isfinite(sample["y"]).sum(), 0, 60
 
@@ -141,7 +141,7 @@ def uniform(key, sample):
     return jax.random.uniform(key), -np.inf, np.inf
 
 
-def test_a_method_has_its_own_stream_whatever_else_the_study_holds(study, in_numpy):
+def test_a_method_has_its_own_stream_whatever_else_the_study_holds(study):
     plain = study(replications=9, methods=["wald", "bootstrap"], resamples=40)
     first = study(replications=9, methods={"a": uniform, "wald": "wald", "bootstrap": "bootstrap"}, resamples=40)
     second = study(replications=9, methods={"b": uniform, "a": uniform}, chunk_size=4)
@@ -151,7 +151,7 @@ def test_a_method_has_its_own_stream_whatever_else_the_study_holds(study, in_num
     assert second.replicates()["estimate"].nunique() == 18
 
 
-def test_a_failure_is_a_status_and_a_warning_that_names_its_cause(study, in_numpy):
+def test_a_failure_is_a_status_and_a_warning_that_names_its_cause(study):
     def traced(key, sample):
         mean = sample["y"].mean()
         return mean, jnp.where(mean > 5.3, np.nan, 0), 9
@@ -167,7 +167,7 @@ def test_a_failure_is_a_status_and_a_warning_that_names_its_cause(study, in_nump
     assert "gave NaN" in str(caught[0].message) and "raised ZeroDivisionError" in str(caught[1].message)
 
 
-def test_a_function_that_cannot_serve_is_refused_by_name(study, in_numpy):
+def test_a_function_that_cannot_serve_is_refused_by_name(study):
     def branching(key, sample):
         return (1, 0, 2) if sample["y"][0] > 0 else None
 
@@ -256,7 +256,7 @@ def test_a_sample_too_long_for_its_room_is_finished_on_the_host(population, stud
         np.testing.assert_allclose(of(result, method, "estimate"), [2 * own.weights @ own.data["y"] for own in designs])
 
 
-def test_a_changed_function_is_another_study(study, tmp_path, in_numpy):
+def test_a_changed_function_is_another_study(study, tmp_path):
     def arguments(rare=9.0, shift=0.0, factor=1):
         def alter(key, sample):
             return {"y": sample["y"] + (jax.random.normal(key, len(sample)) > rare)}
@@ -281,13 +281,13 @@ def test_a_changed_function_is_another_study(study, tmp_path, in_numpy):
             study(**arguments(), **{name: value})
 
 
-def test_a_study_without_its_functions_is_another_study(study, tmp_path, in_numpy):
+def test_a_study_without_its_functions_is_another_study(study, tmp_path):
     study(methods={"wald": els.on_host(lambda design: (1, 0, 2))}, replications=1, checkpoint=tmp_path)
     with pytest.raises(els.ElsurveyError, match="function"):
         study(methods="wald", replications=1, checkpoint=tmp_path)
 
 
-def test_a_hosted_function_is_known_by_its_settings_and_not_by_its_log(study, tmp_path, in_numpy):
+def test_a_hosted_function_is_known_by_its_settings_and_not_by_its_log(study, tmp_path):
     def run(width=1, kinds="ab", shift=0, log=()):
         settings, kept, options, log = {"width": width}, set(kinds), SimpleNamespace(shift=shift), dict(log)
         total = els.statistic(lambda weight, columns: weight @ columns["y"], "y")

@@ -18,9 +18,9 @@ def ends(result, replicate, method="el"):
 
 
 def test_estimands_and_domains_are_the_joined_single_fits_and_their_tests(population, study, route):
-    line = els.glm("y ~ size") if route == "host" else els.mean(["x", "size"])  # which compiles sooner
+    line = els.glm("y ~ size") if route == "numpy" else els.mean(["x", "size"])  # which compiles sooner
     estimands = {"y": els.mean("y"), "x": els.mean("x"), "line": line}
-    null = {"y: 1": [4.6, 5.0, 5.6], "line: 0: size": (null_of_size := 1 if route == "host" else 3)}
+    null = {"y: 1": [4.6, 5.0, 5.6], "line: 0: size": (null_of_size := 1 if route == "numpy" else 3)}
     result = study(estimand=estimands, by="stratum", replications=12, null=null, level=0.8)
     designs = [SAMPLER.draw(population, seed=5, replicate=j) for j in range(12)]
     fits = [{label: design.fit(own, by="stratum") for label, own in estimands.items()} for design in designs]
@@ -65,7 +65,7 @@ def test_lonely_strata_are_treated_as_in_a_single_fit(population, study, route, 
         np.testing.assert_allclose(ends(result, j), expected, rtol=1e-8)
 
 
-def test_monte_carlo_errors_are_the_spread_of_the_figures(study, in_numpy):
+def test_monte_carlo_errors_are_the_spread_of_the_figures(study):
     """Each figure's claimed error, against its standard deviation over 40 studies. That has a noise of 11%."""
     figures = pd.concat(
         study(sampler=sampling.Simple(20), methods="wald", seed=seed, replications=250).summary() for seed in range(40)
@@ -76,7 +76,7 @@ def test_monte_carlo_errors_are_the_spread_of_the_figures(study, in_numpy):
     assert all(0.68 < ratio < 1.45 for ratio in ratios.values()), ratios
 
 
-def test_standard_errors_are_summarised(study, in_numpy):
+def test_standard_errors_are_summarised(study):
     result = study(methods="wald", truth=5)
     own, row = result.replicates(), result.summary().iloc[0]
     assert row["bias"] == pytest.approx(own["estimate"].mean() - 5)
@@ -86,7 +86,7 @@ def test_standard_errors_are_summarised(study, in_numpy):
     assert row["variance_bias"] == pytest.approx((own["se"] ** 2).mean() / own["estimate"].var() - 1)
 
 
-def test_scenarios_are_stacked_and_drawn(study, in_numpy):
+def test_scenarios_are_stacked_and_drawn(study):
     methods, null = {"$a$": "el", "b": "wald"}, [4.5, 5, 5.5]
     studies = {
         (n, level): study(sampler=sampling.Simple(n), level=level, methods=methods, null=null, replications=30)
@@ -105,7 +105,7 @@ def test_scenarios_are_stacked_and_drawn(study, in_numpy):
     assert "4 scenarios" in repr(both)
 
 
-def test_faults_in_these_arguments_are_named(population, study, in_numpy):
+def test_faults_in_these_arguments_are_named(population, study):
     faults = {
         "truth must be one value for each": {"truth": [1, 2]},
         "Unknown parameter in null": {"null": {"z": [1]}},

@@ -132,12 +132,10 @@ class Samples:
         return Batch(for_kernel(kernel), self.numbers_per_sample)
 
     def _is_large(self, question: Question, request: Request, variant: Hashable) -> bool:
-        if self._compile is not None:
-            return self._compile
         estimator = type(self.estimator), len(self.estimator.names)
         shape = question, variant, estimator, self._structure, self.sample.rows, self.numbers_per_sample
         passes = self.count * passes_over_a_sample([str(variant)], request.resamples)
-        return pays_to_compile(shape, cost_of_analysis(passes * self.sample.rows))
+        return pays_to_compile(shape, cost_of_analysis(passes * self.sample.rows), self._compile)
 
     def ask(self, question: Question[T], request: Request, variant: Hashable, argument: Any, *, traceable: bool) -> T:
         """The question's answer for every sample. `traceable` says whether a kernel can give it."""

@@ -21,6 +21,7 @@ from elsurvey.engine.namespace import is_traced
 from elsurvey.runtime import devices
 from elsurvey.runtime.blocks import jitted, run_lane
 from elsurvey.runtime.compiled import programs_in, remembered, shapes_of
+from elsurvey.runtime.constants import code_hash
 from elsurvey.runtime.threads import in_order
 
 _BLOCKS_PER_CALL = 8
@@ -87,7 +88,7 @@ class Batch:
     def shape(self) -> Hashable:
         """What a kernel's code depends on. It holds no user's function, so it keeps none alive."""
         problems = bucket(self.problems, 2)
-        return hash(self._structure), *((len(leaf) > 1 and problems, leaf.shape[1:]) for leaf in self._leaves)
+        return code_hash(self._structure), *((len(leaf) > 1 and problems, leaf.shape[1:]) for leaf in self._leaves)
 
     @functools.cached_property
     def _mesh(self) -> Mesh:

@@ -31,10 +31,20 @@ def for_kernel(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
 
 
+def code_hash(structure: Any) -> int:
+    """A hash of a tree's structure with its static fields, which JAX's own hash leaves out."""
+    if (node := structure.node_data()) is None:
+        return 0
+    kind, static_fields = node
+    if isinstance(static_fields, list):  # a dict's keys
+        static_fields = tuple(static_fields)
+    return hash((kind, static_fields, *map(code_hash, structure.children())))
+
+
 def digest(tree: Any) -> int:
     """A quick hash of a kernel's code and data, for caches in which a collision would cost only time."""
     leaves, structure = jax.tree.flatten(tree)
-    return hash((structure, *(zlib.crc32(np.ascontiguousarray(leaf).data) for leaf in leaves)))
+    return hash((code_hash(structure), *(zlib.crc32(np.ascontiguousarray(leaf).data) for leaf in leaves)))
 
 
 def with_constants(tree: T) -> T:

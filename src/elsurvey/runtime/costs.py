@@ -4,6 +4,7 @@ No clock is read, so a script takes the same routes, and gives the same bits, ea
 """
 
 import contextlib
+import math
 from collections.abc import Hashable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -31,6 +32,10 @@ class Cost(NamedTuple):
     without_kernel: float  # that the work takes longer if the kernel is not compiled
     compiling: float
 
+    @property
+    def is_worth_compiling(self) -> bool:
+        return self.without_kernel >= _EAGERNESS * self.compiling
+
 
 def check_compile(value: Any) -> bool | None:
     """A user's `compile=`."""
@@ -50,17 +55,22 @@ def passes_over_a_sample(methods: Iterable[str], resamples: int) -> float:
     return 1 + bootstraps * resamples / _RESAMPLES_IN_AN_ANALYSIS
 
 
-def pays_to_compile(shape: Hashable, cost: Cost) -> bool:
-    """Whether this work, with all earlier work of the same shape, is worth a kernel. It is counted as done."""
-    if (decision := _decision.get()) is not None:
+def pays_to_compile(shape: Hashable, cost: Cost, compile: bool | None = None) -> bool:
+    """Whether this work, with all earlier work of the same shape, is worth a kernel. It is counted as done.
+
+    `compile` overrides the reckoning. Once a shape is compiled, later work of that shape uses its kernel.
+    """
+    if compile is None and (decision := _decision.get()) is not None:
         return decision
-    seconds = cost.without_kernel
+    if compile is False:
+        return False
+    seconds = math.inf if compile else cost.without_kernel
     if not is_worker():  # threads come in no fixed order, so each of their pieces is judged alone
         seconds += _seconds_spent.pop(shape, 0.0)
         _seconds_spent[shape] = seconds
         if len(_seconds_spent) > _SHAPES_KEPT:
             del _seconds_spent[next(iter(_seconds_spent))]
-    return seconds >= _EAGERNESS * cost.compiling
+    return Cost(seconds, cost.compiling).is_worth_compiling
 
 
 @contextlib.contextmanager

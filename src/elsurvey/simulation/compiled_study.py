@@ -128,10 +128,9 @@ class CompiledStudy:
     def _feed(self) -> Feed:
         return self._study.draws.feed(self._room)
 
-    def run(self, numbers: Ints) -> Outputs:
+    def run(self, draws: Draws, numbers: Ints) -> Outputs:
         """What the kernel finds for the replicates with these numbers."""
-        draws = self._study.draws
         lanes = np.zeros(len(numbers), int), numbers.astype(np.uint32)
-        if draws.has_key:
+        if draws.compiled or draws.plan.needs_compiling:
             return self.batch.run(analyse, *lanes, blocks=BLOCKS_PER_CALL, feed=self._feed)
         return self.batch.run(analyse, *lanes, self._padded(draws.varying(numbers)), blocks=BLOCKS_PER_CALL)

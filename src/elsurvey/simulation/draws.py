@@ -44,7 +44,7 @@ class Unplaced:
 class Draws(Unplaced):
     plan: Plan
     seed: int | Ints  # a whole number, or the words of a key
-    compiled: bool = False  # whether a kernel draws under a key, even for NumPy
+    compiled: bool = False  # whether a kernel draws, which needs a key
 
     @property
     def has_key(self) -> bool:

@@ -66,16 +66,16 @@ class Replicates(Job):
         study = self.chunk.study
         records = self.chunk.records
         labels = self.work.methods
-        outputs = self.kernel.run(self.chunk.numbers[rows])
+        outputs = self.kernel.run(self.draws, self.chunk.numbers[rows])
         for numbers, of_group in zip(self.kernel.members, outputs.groups):
             for place, number in enumerate(numbers):
                 findings, unfinished = jax.tree.map(lambda leaf, place=place: leaf[:, place], of_group)
                 study.write(records, rows, number, labels, findings)
-                yield dataclasses.replace(self, work=Work((number,), study.labels(str, labels))), rows[unfinished]
+                yield Replicates(self.chunk, Work((number,), study.labels(str, labels)), study.draws), rows[unfinished]
         for label, result in zip(study.labels(OwnFunction), outputs.own):
             records.write(rows, list(study.methods).index(label), slice(None), result)
             unfinished = result.intervals.status[:, 0] == Status.INVALID_INPUT
-            yield dataclasses.replace(self, work=Work((), (label,))), rows[unfinished]
+            yield Replicates(self.chunk, Work((), (label,)), study.draws), rows[unfinished]
 
     def in_numpy(self, rows: Ints, wanted: Mask) -> Iterator[Leftover]:
         study = self.chunk.study

@@ -20,7 +20,7 @@ class Route(NamedTuple):
 
     compiled: bool = False  # whether the study is worth compiling, as far as it can be
     room: Room | None = None  # to which the kernel's samples are padded
-    compiles_draws: bool = False  # whether a kernel draws the keyed samples that NumPy analyses
+    compiles_draws: bool = False  # whether a kernel draws the samples, which needs a key
 
 
 def choose_route(study: Study, replicates: int, compile: bool | None) -> Route:
@@ -35,20 +35,20 @@ def choose_route(study: Study, replicates: int, compile: bool | None) -> Route:
     passes = replicates * len(study.targets) * passes_over_a_sample(built_in, study.request.resamples)
     generated_rows = 0 if study.recipe.source.model is None else study.recipe.source.size
     cost = cost_of_analysis(passes * (plan.rows + generated_rows), kinds_of_target)
-    compiled = pays_to_compile(kernel.shape, cost) or bool(compile)
+    compiled = pays_to_compile(kernel.shape, cost, compile)
 
     if compiled and room is not None:
         wasted_rows = passes * (_SLOWING_BY_PADDING * room.rows - plan.rows)
         waste = cost_of_analysis(wasted_rows / _KERNEL_SPEED, kinds_of_target)
         if pays_to_compile((kernel.shape, plan.counts), waste):
             room = None
-    return Route(compiled, room, _pays_to_compile_draws(study, replicates))
+    # A large study keeps the host out of its loop, however cheap its draws are.
+    is_large = bool(compile or cost.is_worth_compiling) and any(study.traceable_work)
+    return Route(compiled, room, study.draws.has_key and _pays_to_compile_draws(study, replicates, is_large))
 
 
-def _pays_to_compile_draws(study: Study, replicates: int) -> bool:
+def _pays_to_compile_draws(study: Study, replicates: int, is_large: bool) -> bool:
     """Some designs visit every unit of the population, so that the draws can be large where the analysis is small."""
     plan = study.draws.plan
-    if not study.draws.has_key:
-        return False
     cost = Cost(replicates * plan.numbers_per_draw * _SECONDS_PER_DRAWN_NUMBER, _SECONDS_TO_COMPILE_A_DRAW)
-    return pays_to_compile((type(plan), plan.counts, plan.numbers_per_draw), cost)
+    return pays_to_compile((type(plan), plan.counts, plan.numbers_per_draw), cost, True if is_large else None)

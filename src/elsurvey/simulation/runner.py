@@ -67,7 +67,7 @@ class Runner(Unplaced):
         chunk = Chunk(study, np.arange(replicates.start, replicates.stop), records)
         rows = np.arange(len(replicates))
         if self._kernel is not None:
-            driver.run(Replicates(chunk, study.traceable_work, study.draws, self._kernel), rows, compiled=True)
+            driver.run(Replicates(chunk, study.traceable_work, self._draws, self._kernel), rows, compiled=True)
         for work in self._work_for_numpy:
             job = Replicates(chunk, work, self._draws, is_large=self.route.compiled)
             driver.run(job, rows, compiled=False)

@@ -1,5 +1,7 @@
 """Against statsmodels, the empirical likelihood that Python users have today."""
 
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -97,7 +99,7 @@ def regression_studies():
     for response, family, peer in (("y", "gaussian", linear), ("event", "binomial", logistic)):
         estimand = els.glm(f"{response} ~ a + b + c + d + e", family=family)
         ours, theirs = race(
-            lambda own=estimand: els.simulate(population, sampler, own, replications=count, seed=key, progress=False),
+            functools.partial(els.simulate, population, sampler, estimand, replications=count, seed=key, compile=True),
             peer,
             rounds=5,
         )

@@ -32,7 +32,7 @@ def _respond(key, sample):
 
 
 def _study(population, estimand, replications, **options):
-    options |= {"replications": replications, "seed": jax.random.key(0), "progress": False}
+    options |= {"replications": replications, "seed": jax.random.key(0), "progress": False, "compile": True}
     return els.simulate(population, els.sampling.Simple(ROWS), estimand, **options)
 
 

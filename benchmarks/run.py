@@ -11,6 +11,7 @@ MODULES = {
     "large_fits": ("limits",),
     "surveys": ("million", "calibration", "monte_carlo", "replicates", "domains"),
     "cohorts": ("cohorts", "large_cox"),
+    "waiting": ("papers_studies", "large_studies", "million_studies", "first_contours"),
     "studies": ("studies",),
     "floor": ("floor",),
     "startup": ("startup", "demo"),

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import json
 import os
 import subprocess
@@ -36,6 +37,8 @@ def _serve(name, seeds):
         (clusters, els.glm(f"award ~ {terms}", family="binomial"), {}),
     )
     sampler, estimand, options = studies[NAMES.index(name)]
+    if "compile" in inspect.signature(els.simulate).parameters:  # the release has no choice
+        options = options | {"compile": True}
     print("ready", flush=True)
     for _ in sys.stdin:
         seed = jax.random.key(0) if seeds == "keys" else 0

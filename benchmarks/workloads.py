@@ -52,7 +52,8 @@ def skewed_population(size=2000, noise=0.5, seed=4):
 
 
 def quartile_study(population, replications, **options):
-    sampler, options = els.sampling.RHC("size", 500), {"seed": jax.random.key(0)} | options
+    """It is compiled at any size, so that a warm call is one."""
+    sampler, options = els.sampling.RHC("size", 500), {"seed": jax.random.key(0), "compile": True} | options
     return els.simulate(
         population, sampler, els.quantile("y", 0.25), replications=replications, progress=False, **options
     )

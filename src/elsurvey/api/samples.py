@@ -133,7 +133,7 @@ class Samples:
 
     def _is_large(self, question: Question, request: Request, variant: Hashable) -> bool:
         estimator = type(self.estimator), len(self.estimator.names)
-        shape = question, variant, estimator, self._structure, self.sample.rows, self.numbers_per_sample
+        shape: tuple = question, variant, estimator, self._structure, self.sample.rows, self.numbers_per_sample
         passes = self.count * passes_over_a_sample([str(variant)], request.resamples)
         return pays_to_compile(shape, cost_of_analysis(passes * self.sample.rows), self._compile)
 

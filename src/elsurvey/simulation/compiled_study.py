@@ -115,7 +115,7 @@ class CompiledStudy:
         """The analysis, less the branches that its samples are unlikely to need."""
         study = self._study
         kernel = self._whole_kernel
-        identity = digest(dataclasses.replace(kernel, key=None)), type(study.draws.plan), study.draws.plan.counts
+        identity: tuple = digest(dataclasses.replace(kernel, key=None)), type(study.draws.plan), study.draws.plan.counts
         pruning = remembered_pilot(identity, self._pilot)
         if self._room is not None:
             pruning = pruning_to_share(self.shape, pruning)

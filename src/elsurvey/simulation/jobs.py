@@ -82,7 +82,8 @@ class Replicates(Job):
         numbers = self.chunk.numbers[rows]
         if self.goes_singly:
             if (drawn := _unless_refused(True, self._drawn_alone, numbers)) is not None:
-                self._solve(*drawn, rows, wanted)
+                plan, picks = drawn
+                self._solve(plan, picks, rows, wanted)
             return
         picks = self.draws(numbers)
         replicates = self._solve(self.draws.plan, picks, rows, wanted)

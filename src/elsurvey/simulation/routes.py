@@ -51,4 +51,5 @@ def _pays_to_compile_draws(study: Study, replicates: int, is_large: bool) -> boo
     """Some designs visit every unit of the population, so that the draws can be large where the analysis is small."""
     plan = study.draws.plan
     cost = Cost(replicates * plan.numbers_per_draw * _SECONDS_PER_DRAWN_NUMBER, _SECONDS_TO_COMPILE_A_DRAW)
-    return pays_to_compile((type(plan), plan.counts, plan.numbers_per_draw), cost, True if is_large else None)
+    shape: tuple = type(plan), plan.counts, plan.numbers_per_draw
+    return pays_to_compile(shape, cost, True if is_large else None)

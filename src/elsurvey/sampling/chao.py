@@ -11,7 +11,7 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Ints, pytree, static
 from elsurvey.engine.namespace import xp
 from elsurvey.sampling.noise import Noise
-from elsurvey.sampling.primitives import NOWHERE, arange, raised_at, take, while_loop
+from elsurvey.sampling.primitives import NOWHERE, raised_at, take, while_loop
 from elsurvey.sampling.proportional import Proportional, Uncertain, stacked
 from elsurvey.sampling.runs import halvings, locate, places, starts
 from elsurvey.sampling.streams import Generators, uniforms
@@ -29,8 +29,9 @@ class _Write(NamedTuple):
 
 @pytree
 class _Targets:
-    """Chooses the slot of every `_Write` of all strata."""
+    """Chooses the slots of some `_Write`s."""
 
+    number: Ints  # among the writes of all strata
     base: Ints  # the stratum's first slot
     held: Floats
     risk: Floats
@@ -41,11 +42,12 @@ class _Targets:
     steps: int = static()
 
     @classmethod
-    def of(cls, writes: list[_Write], base: Ints) -> "_Targets":
-        _, held, risk, edges, slots = zip(*writes)
-        lengths = np.array([len(write.edges) for write in writes], np.int32)
+    def of(cls, writes: list[_Write], base: Ints, numbers: Ints) -> "_Targets":
+        _, held, risk, edges, slots = zip(*(writes[number] for number in numbers))
+        lengths = np.array([len(of_write) for of_write in edges], np.int32)
         return cls(
-            base=base,
+            number=numbers.astype(np.int32),
+            base=base[numbers],
             held=np.array(held, float),
             risk=np.array(risk),
             first=starts(lengths),
@@ -56,9 +58,11 @@ class _Targets:
         )
 
     def __call__(self, noise: Noise) -> Ints:
-        uniform = noise.uniform(len(self.base))
+        uniform = noise.uniform_at(self.number)
         even = xp.minimum(uniform / self.risk, self.held)
-        uneven = take(self.slots, locate(self.edges, uniform, self.first, self.last, self.steps))
+        uneven = self.slots
+        if self.steps:
+            uneven = take(self.slots, locate(self.edges, uniform, self.first, self.last, self.steps))
         return xp.where(even < self.held, self.base + even.astype(np.int32), uneven)
 
 
@@ -70,7 +74,7 @@ class _Early:
     last written in it: a unit, or the unit that another spell ended with.
     """
 
-    targets: _Targets
+    targets: tuple[_Targets, ...]  # the writes that need no search come apart from the rest
     source: Ints  # of each write: a unit, or ~spell to move the unit that the spell ends with
     closing: Ints  # the number of the write that ends each spell
     first: Ints  # each slot's first spell
@@ -88,12 +92,15 @@ class _Early:
         source[moves] = ~np.argsort(order)[: len(moves)]
         spells = np.bincount(slot).astype(np.int32)
         first = starts(spells)
-        return cls(_Targets.of(writes, base), source, closing[order], first, first + spells - 1, halvings(spells))
+        is_searched = np.array([len(write.edges) > 1 for write in writes])
+        kinds = np.flatnonzero(~is_searched), np.flatnonzero(is_searched)
+        targets = tuple(_Targets.of(writes, base, numbers) for numbers in kinds if len(numbers))
+        return cls(targets, source, closing[order], first, first + spells - 1, halvings(spells))
 
     def __call__(self, noise: Noise) -> Ints:
         """Give the unit in each slot after the last write."""
-        slot = self.targets(noise)
-        number = arange(len(self.source), like=slot)
+        slot = xp.concatenate([targets(noise) for targets in self.targets], axis=-1)
+        number = xp.concatenate([targets.number for targets in self.targets])
         some_slot = xp.maximum(slot, 0)
         spell = locate(self.closing, number, take(self.first, some_slot), take(self.last, some_slot), self.steps)
         last_write = raised_at(xp.zeros_like(self.closing), xp.where(slot == NOWHERE, NOWHERE, spell), number)

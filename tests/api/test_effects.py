@@ -1,10 +1,15 @@
 """Average marginal effects, against statsmodels, closed forms and refitting."""
 
+import pickle
+import tracemalloc
+
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import assert_same_fit
 
 import elsurvey as els
+from elsurvey.likelihoods.jackknife import derived
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
@@ -62,3 +67,53 @@ def test_refusals(people, clustered):
             design.fit(els.glm(formula)).marginal_effects(name)
     with pytest.raises(els.ElsurveyError, match="fit of a formula"):
         design.fit(els.mean("y")).marginal_effects("y")
+
+
+def test_many_predictions_take_the_memory_of_a_few():
+    rows, predictions = 10_000, 200
+    x, noise = np.random.default_rng(0).normal(size=(2, rows))
+    fit = els.Design({"x": x, "event": noise > 0}).fit(els.glm("event ~ x", family="binomial"))
+    fit.predict({"x": x[:2]}).summary()
+    tracemalloc.start()
+    try:
+        found = fit.predict({"x": x[:predictions]})
+        found.summary()
+        found.confint(0.9, method="wald")
+        assert found.df == fit.df
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * rows * predictions / 4
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        els.glm("y ~ x + group"),
+        els.glm("event ~ x + z", family="binomial"),
+        els.glm("event ~ group", family="binomial"),
+        els.multinomial("group ~ x"),
+    ],
+    ids=["linear", "logistic", "one coefficient", "multinomial"],
+)
+@pytest.mark.parametrize("imputations", [1, 2])
+def test_predictions_that_give_up_their_columns_keep_their_numbers(people, clustered, model, imputations, monkeypatch):
+    tables = [people.assign(x=people["x"] + 0.1 * number * people["z"]) for number in range(imputations)]
+    fits = [clustered(table).fit(model) for table in tables]
+    fit = fits[0] if imputations == 1 else els.pool(fits)
+    new = people[:3].assign(group=["p", "q", "r"])
+
+    def results():
+        found = fit.predict(new)
+        difference = {found.names[0]: 1, found.names[-1]: -1}
+        tested = found.test({found.names[1]: found.estimate[1] + found.se[1]})
+        frames = [
+            found.summary(),
+            found.contrast(difference).summary(),
+            pickle.loads(pickle.dumps(found)).to_frame(0.8),
+        ]
+        return pd.concat(frames).assign(joint_df=found.df, statistic=tested.statistic)
+
+    kept = results()
+    monkeypatch.setattr(derived, "_KEPT_ENTRIES", 0)
+    pd.testing.assert_frame_equal(results(), kept, check_exact=True)

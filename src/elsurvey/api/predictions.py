@@ -15,7 +15,7 @@ from elsurvey.estimands.linear import LinearEstimator, level_text
 from elsurvey.estimands.regressors import RegressionEstimator
 from elsurvey.estimands.response import WithResponse
 from elsurvey.likelihoods.analysis import Analysis
-from elsurvey.likelihoods.jackknife.derived import Transformed
+from elsurvey.likelihoods.jackknife.derived import Predictions, Transformed
 from elsurvey.likelihoods.joined import Joined
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.likelihoods.transforms import LinearMap, Prediction
@@ -51,7 +51,7 @@ def predicted(base: Parameters, data: Any) -> Parameters:
     check_limit("predictions", table.rows * max(1, len(estimator.outcomes)))
     offset, terms = estimator.terms_on(table, np.ones(table.rows, bool))
     names = _with_outcomes([f"prediction[{row}]" for row in range(table.rows)], estimator)
-    return Transformed(base, Prediction(estimator, terms.T, offset), names, limits=estimator.prediction_limits)
+    return Predictions(base, Prediction(estimator, terms.T, offset), names, limits=estimator.prediction_limits)
 
 
 class _Averages:

@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from elsurvey.designs.sample import Sample
-from elsurvey.engine.arrays import Floats, Matrices, Numbers
+from elsurvey.engine.arrays import Floats, Ints, Matrices, Numbers, UnitColumns
+from elsurvey.engine.budgets import IN_CACHE
 from elsurvey.engine.conditioning import correlation, pseudo_inverse, weighted_gram
 from elsurvey.engine.status import FIRST_FAILURE, Status
 from elsurvey.errors import ElsurveyError, listing
-from elsurvey.likelihoods.base import Likelihood
+from elsurvey.likelihoods.base import Likelihood, Marginal
 from elsurvey.likelihoods.binomial import column_likelihood
-from elsurvey.likelihoods.influence import Index, Influence, unlimited
+from elsurvey.likelihoods.influence import Index, Influence, side_by_side, unlimited
 from elsurvey.likelihoods.jackknife.function import FunctionLikelihood, Path
 from elsurvey.likelihoods.jackknife.likelihood import UNITS_FOR_A_SHAPE
 from elsurvey.likelihoods.jackknife.recovered import RecoveredLikelihood
@@ -27,6 +29,10 @@ from elsurvey.likelihoods.transforms import LinearMap, Transform
 # Stands in for a missing estimate, so that outputs which do not use it keep their values.
 _PLACEHOLDER = 0.37
 _INSIDE = 1e-6
+# Predictions keep their columns if those have no more entries than this in all.
+_KEPT_ENTRIES = 2 * IN_CACHE
+_NO_COLUMNS = np.empty((1, 1, 0))
+_FIGURES = ("estimate", "se", "status", "linear_status", "marginal_df", "df")
 
 
 class Transformed(OfBase, ColumnParameters):
@@ -45,6 +51,7 @@ class Transformed(OfBase, ColumnParameters):
         super().__init__()
         self.base, self.transform, self.names, self.sample = base, transform, tuple(names), base.sample
         self._limits, self.is_mixture, self.tests_zero = limits, is_mixture, tests_zero
+        self._grams: dict[Index, Floats] = {}
         theta = base.gather("estimate")[0]
         self._theta = np.where(np.isnan(theta), _PLACEHOLDER, theta)
         value, gradient = transform.all_values(self._theta[None])[0], transform.jacobian(self._theta)
@@ -58,7 +65,7 @@ class Transformed(OfBase, ColumnParameters):
         return self.base.imputations
 
     def on(self, sample: Sample) -> "Transformed":
-        return Transformed(
+        return type(self)(
             self.base.on(sample), self.transform, self.names, limits=self._limits, is_mixture=self.is_mixture
         )
 
@@ -95,8 +102,11 @@ class Transformed(OfBase, ColumnParameters):
         gradient = self._gradient[list(index)]
         return (gradient @ self._base_covariance @ gradient.T)[None]
 
+    def _of_parts(self, attribute: str) -> Numbers:
+        return super().gather(attribute)
+
     def gather(self, attribute: str) -> Numbers:
-        found = super().gather(attribute)
+        found = self._of_parts(attribute)
         if attribute != "se":
             return found
         return np.where(
@@ -169,9 +179,19 @@ class Transformed(OfBase, ColumnParameters):
         gradient, has_ties = self._reach[output, list(used)], self.base.rests_on_quantiles(used)
         return RecoveredLikelihood(own, source, self.base.marginals(used), gradient, path and function, has_ties)
 
+    def _used(self, index: Index) -> Index:
+        """Give the parameters that these outputs depend on, or all if they depend on none."""
+        return tuple(np.flatnonzero(self._reach[list(index)].any(axis=0)).tolist()) or self.base.everything
+
+    def _gram(self, source: Influence, used: Index) -> Floats:
+        """Give the products of these parameters' columns, which many outputs may share."""
+        if used not in self._grams:
+            self._grams[used] = weighted_gram(source.columns, source.pool.units.share)[0]
+        return self._grams[used]
+
     def _build(self, index: Index) -> Likelihood:
         value, gradient = self._value[list(index)], self._gradient[list(index)]
-        used = tuple(np.flatnonzero(self._reach[list(index)].any(axis=0)).tolist()) or self.base.everything
+        used = self._used(index)
         source, gradient = self.base.influence(used), gradient[:, list(used)]
         sources = self.base.marginals(used)
         is_discrete = gradient.any() and any(each.is_discrete[0] for each, _ in sources)
@@ -204,7 +224,7 @@ class Transformed(OfBase, ColumnParameters):
         if is_discrete:
             cross = implied_covariance(sources, column_correlation(source))[0] @ gradient.T
         else:
-            cross = weighted_gram(source.columns, source.pool.units.share)[0] @ gradient.T
+            cross = self._gram(source, used) @ gradient.T
         few_units = own.usable_df[0] < UNITS_FOR_A_SHAPE * len(index) and own.support.mode.guards_corners
         variance = gradient @ cross
         directions[list(used)], limits[list(used)] = (
@@ -212,7 +232,7 @@ class Transformed(OfBase, ColumnParameters):
             (source.natural if few_units else source.limits)[0],
         )
         path = Path(self.transform, index, self._theta, directions, np.sqrt(np.abs(np.diagonal(variance))), limits)
-        is_flat_at_edge = (self._reach != self._gradient)[list(index)].any()
+        is_flat_at_edge = (self._reach[list(index)] != self._gradient[list(index)]).any()
         if is_linear := isinstance(self.transform, LinearMap) or (not is_flat_at_edge and path.is_linear()):
             own = self._with_linear_limits(own, source, gradient)
         if is_discrete:
@@ -228,3 +248,102 @@ class Transformed(OfBase, ColumnParameters):
                 "likelihood. Leave the redundant ones out."
             )
         return FunctionLikelihood(own, inner, tuple(range(len(index))), path)
+
+
+def _with_columns(likelihood: Likelihood, linear: UnitColumns, columns: UnitColumns) -> Likelihood:
+    """Copy an output's likelihood, which must rest on its own columns alone, with these in their place."""
+
+    def change(influence: Influence) -> Influence:
+        return dataclasses.replace(influence, linear=linear, columns=columns)
+
+    if isinstance(likelihood, FunctionLikelihood):
+        return likelihood.with_influences(change)
+    return column_likelihood(change(likelihood.influence))
+
+
+class _Marginals(Sequence[Likelihood]):
+    """Each parameter's likelihood, which is fetched only when its turn comes."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        self._parameters = parameters
+
+    def __len__(self) -> int:
+        return len(self._parameters.names)
+
+    def __getitem__(self, position: Any) -> Any:
+        return self._parameters.likelihood((range(len(self))[position],))[0]
+
+    def __iter__(self) -> Iterator[Likelihood]:
+        return (self[position] for position in range(len(self)))
+
+
+class Predictions(Transformed):
+    """Outputs that may be too many for each to keep its likelihood, whose columns are as long as the sample.
+
+    They keep the few numbers that describe each, and make its columns again from the fit's when they are needed.
+    """
+
+    _most_together = 1  # of the outputs that have been asked for at once
+
+    @functools.cached_property
+    def _keeps_all(self) -> bool:
+        """It is all or a few, since each sweep over the outputs would push out any part before it came to it."""
+        return len(self.names) * self.sample.rows * max(1, len(self.imputations)) <= _KEPT_ENTRIES
+
+    @functools.cached_property
+    def _without_columns(self) -> dict[Index, Likelihood]:
+        """The likelihoods that need only their columns back, which is much quicker than building them again."""
+        return {}
+
+    def _restored(self, index: Index) -> Likelihood:
+        used = self._used(index)
+        if index in self._without_columns:
+            source = self.base.influence(used)
+            gradient = self._gradient[list(index)][:, list(used)][None]
+            return _with_columns(self._without_columns[index], gradient @ source.linear, gradient @ source.columns)
+        likelihood = self._build(index)
+        # A function of one coefficient has that coefficient's likelihood, and pooled columns are no plain product.
+        has_plain_columns = len(index) == 1 < len(used) and not self.imputations
+        if has_plain_columns and not (likelihood.status.any() or likelihood.linear_status.any()):
+            self._without_columns[index] = _with_columns(likelihood, _NO_COLUMNS, _NO_COLUMNS)
+        return likelihood
+
+    def likelihood(self, index: Index) -> tuple[Likelihood, Index]:
+        if self._keeps_all:
+            return super().likelihood(index)
+        kept = self._likelihoods
+        likelihood = kept.pop(index, None) or self._restored(index)
+        kept[index] = likelihood  # the last to be used is the last to go
+        if len(kept) > self._most_together:
+            single_outputs = [key for key in list(kept) if len(key) == 1]
+            for key in single_outputs[: -self._most_together]:
+                kept.pop(key, None)
+        return likelihood, tuple(range(len(index)))
+
+    def marginals(self, index: Index) -> list[Marginal]:
+        self._most_together = max(self._most_together, len(index))
+        return super().marginals(index)
+
+    def influence(self, index: Index) -> Influence:
+        return side_by_side([likelihood.influence for likelihood, _ in self.marginals(index)])
+
+    @property
+    def parts(self) -> Sequence[Likelihood]:  # type: ignore[override]
+        return _Marginals(self)
+
+    @functools.cached_property
+    def _figures(self) -> dict[str, Numbers]:
+        """Read all that a table of the outputs needs, in one sweep."""
+        rows = [[getattr(part, name).reshape(1) for name in _FIGURES] for part in self.parts]
+        return {name: np.concatenate(column)[None] for name, column in zip(_FIGURES, zip(*rows))}
+
+    def _of_parts(self, attribute: str) -> Numbers:
+        return self._figures[attribute].copy() if attribute in _FIGURES else super()._of_parts(attribute)
+
+    @property
+    def each_df(self) -> Ints:
+        return self.gather("df")
+
+    def joint_df(self, index: Index) -> Ints:
+        # All rest on the units of one fit, so there is no need to lay their columns side by side.
+        return self.influence(index[:1]).df

@@ -1,5 +1,8 @@
 """The likelihood of a non-linear function of θ: that of its linear part, carried along a path through θ̂."""
 
+import copy
+from collections.abc import Callable
+
 import numpy as np
 
 from elsurvey.designs.modes import Mode
@@ -7,6 +10,7 @@ from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerSample, PerU
 from elsurvey.engine.columns import Units
 from elsurvey.engine.status import Status
 from elsurvey.likelihoods.base import InfluenceLikelihood, Likelihood, Outcome
+from elsurvey.likelihoods.binomial import column_likelihood
 from elsurvey.likelihoods.influence import Index, Influence
 from elsurvey.likelihoods.thresholds import Reference
 from elsurvey.likelihoods.transforms import Transform
@@ -58,6 +62,13 @@ class FunctionLikelihood(InfluenceLikelihood):
         self.status, self._origin = inner.status[:, list(positions)], inner.estimate[0, list(positions)]
         self._unit = np.abs(np.diagonal(path(np.eye(len(positions)) * _DIFFERENCE) - self.estimate)) / _DIFFERENCE
         self._unit = np.where(self._unit > 0, self._unit, np.abs(self.estimate[0]) + 1e-300)
+
+    def with_influences(self, change: Callable[[Influence], Influence]) -> "FunctionLikelihood":
+        """Copy it with a change to its influence and to that of `inner`, which must rest on its columns alone."""
+        changed = copy.copy(self)
+        changed._influence = change(self.influence)
+        changed._inner = column_likelihood(change(self._inner.influence))
+        return changed
 
     def effective_df(self, index: Index) -> PerSample:
         return self._inner.effective_df(self._positions)

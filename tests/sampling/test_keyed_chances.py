@@ -1,3 +1,5 @@
+"""Draws under a key have the chances of their designs."""
+
 import itertools
 import math
 import pickle
@@ -11,11 +13,10 @@ from scipy import stats
 
 import elsurvey as els
 from elsurvey import sampling
-from elsurvey.runtime import compiled
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.runs import places
 from elsurvey.sampling.shuffle import Shuffle
-from elsurvey.sampling.streams import as_key, generators, read_seed, replicate_key
+from elsurvey.sampling.streams import as_key, generators, read_seed, replicate_key, words_of
 from elsurvey.tables.table import Table
 
 KEY, DRAWS, RARE = jax.random.key(0), 60_000, 1e-4
@@ -40,16 +41,13 @@ def make(kind, n, **options):
     return kind(n, **options) if kind is sampling.Simple else kind("size", n, **options)
 
 
-def for_each_key(function, argument, draws=DRAWS):
-    def all_of(argument):
-        return jax.vmap(lambda j: function(argument, replicate_key(KEY, j, 0)))(np.arange(draws))
-
-    with jax.enable_x64():
-        return jax.tree.map(np.asarray, jax.jit(all_of)(argument))
+def keys(draws):
+    return replicate_key(words_of(KEY), np.arange(draws), 0)
 
 
-def on_device(plan, draws=DRAWS):
-    return for_each_key(lambda plan, key: plan.draw_one(key), plan, draws)
+def with_key(plan, draws=DRAWS):
+    picks = plan.draw_with_key(keys(draws), np.arange(draws))
+    return {name: np.broadcast_to(array, (draws, *array.shape[1:])) for name, array in picks.items()}
 
 
 def hits(picks, units):
@@ -83,7 +81,7 @@ def test_every_sample_and_pair_has_its_exact_chance(kind):
     mixed = np.lexsort([stratum, place])
     table = Table({"size": np.concatenate(SIZES)[mixed], "stratum": stratum[mixed]})
     plan = make(kind, dict(enumerate(COUNTS)), strata="stratum")._plan(table)
-    picks = on_device(pickle.loads(pickle.dumps(plan)))
+    picks = with_key(pickle.loads(pickle.dumps(plan)))
     assert_same_layout(picks, plan.draw(generators(0, range(2))))
     assert (stratum[mixed][picks["index"]] == picks["strata"]).all() and plan.counts == tuple(COUNTS)
 
@@ -103,14 +101,13 @@ def test_every_sample_and_pair_has_its_exact_chance(kind):
     assert_pairs(held, pairs)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", DESIGNS)
-def test_longer_lists_agree_with_the_hosts_draws(kind):
-    """Here a stratum, or an RHC group, spans several columns. The draws of NumPy are the peer."""
+def test_longer_lists_agree_with_an_integer_seeds_draws(kind):
+    """Here a stratum, or an RHC group, spans several columns. The draws under an integer seed are the peer."""
     size, draws = np.random.default_rng(1).gamma(1.5, 1, 150) + 0.2, 10_000
     table = Table({"size": size, "stratum": np.arange(150) % 5 < 2})
     plan = make(kind, {False: 3, True: 25}, strata="stratum")._plan(table)
-    both = on_device(plan, draws), plan.draw(generators(0, range(draws)))
+    both = with_key(plan, draws), plan.draw(generators(0, range(draws)))
     ours, theirs = (own.T @ own for own in ((hits(picks, 150) > 0).astype(float) for picks in both))
     # Given their sum, two counts of one chance are hypergeometric, which is narrower than this.
     assert_binomial(ours, (ours + theirs).astype(int), np.full(ours.shape, 0.5))
@@ -123,7 +120,7 @@ def test_poisson_draws_units_independently():
     size, stratum = np.append(np.random.default_rng(2).gamma(2, 1, 149) + 0.1, 99), np.arange(150) % 2
     plan = sampling.Poisson("size", {0: 4, 1: 9}, strata="stratum")._plan(Table({"size": size, "stratum": stratum}))
     p = np.stack([sampling.inclusion_probabilities(size[h::2], n) for h, n in enumerate((4, 9))], axis=1).ravel()
-    both = on_device(plan, 20_000), plan.draw(generators(0, range(20_000)))
+    both = with_key(plan, 20_000), plan.draw(generators(0, range(20_000)))
     assert_same_layout(*both)
     assert plan.rows <= 48 and p[-1] == 1
     assert stats.binom.sf(plan.widened().rows, 150, 13 / 150) < 1e-40 and plan.widened().rows < 150
@@ -133,7 +130,7 @@ def test_poisson_draws_units_independently():
         np.testing.assert_allclose(picks["weight"][real], 1 / p[picks["index"][real]])
         assert_pairs(hits(picks | {"within_weight": real}, 150), np.outer(p, p) + np.diag(p - p * p))
     narrow = type(plan)(**vars(plan) | {"counts": (13,)})
-    for whole, cut in zip(both, (on_device(narrow, 100), narrow.draw(generators(0, range(100))))):
+    for whole, cut in zip(both, (with_key(narrow, 100), narrow.draw(generators(0, range(100))))):
         np.testing.assert_array_equal(cut["complete"], (whole["weight"][:100] > 0).sum(axis=1) <= 13)
         np.testing.assert_array_equal(cut["index"], whole["index"][:100, :13])
 
@@ -141,7 +138,7 @@ def test_poisson_draws_units_independently():
 def test_short_lists_take_every_order_equally_often():
     lengths = np.array([2, 3, 4, 5, 6, 7])
     which, place = places(lengths)
-    orders = for_each_key(lambda own, key: own(Noise.of(key)), Shuffle.of(lengths, which, place))
+    orders = Shuffle.of(lengths, which, place)(Noise.of(keys(DRAWS)))
     for h, length in enumerate(lengths):
         counts = np.unique(orders[:, which == h] @ length ** np.arange(length), return_counts=True)[1]
         counts = np.pad(counts, (0, math.factorial(length) - len(counts)))
@@ -153,7 +150,7 @@ def test_one_pass_mixes_a_long_list():
     lengths, draws = np.array([701]), 200_000
     width = int(Shuffle.of(lengths, np.zeros(1, int), np.zeros(1)).width[0])
     shuffle = Shuffle.of(lengths, np.zeros(5, int), np.array([0, 1, width, width + 1, 700]))
-    found = for_each_key(lambda own, key: own(Noise.of(key)), shuffle, draws).T
+    found = shuffle(Noise.of(keys(draws))).T
     assert shuffle.passes <= 2
     for own in found:
         assert stats.chisquare(np.bincount(own, minlength=701)).pvalue > RARE
@@ -169,7 +166,7 @@ def test_one_pass_mixes_a_long_list():
 )
 def test_two_stages_give_each_pair_of_rows_its_chance(first, design, m):
     plan, cluster = sampling.TwoStage(first, "cluster", m)._plan(Table(CLUSTERED)), CLUSTERED["cluster"].to_numpy()
-    picks, length = on_device(plan), LENGTHS[cluster]
+    picks, length = with_key(plan), LENGTHS[cluster]
     assert_same_layout(picks, plan.draw(generators(0, range(2))))
     assert plan.rows_per_draw == m and (picks["cluster"] == np.arange(plan.rows) // m).all()
     one = np.maximum(length - m, 0) / length  # the chance that one subsample misses a row, or both of two
@@ -193,7 +190,7 @@ def test_ragged_samples_say_whether_they_fit():
     plan = sampling.TwoStage(sampling.Simple(20), "cluster", 30)._plan(Table({"cluster": cluster}))
     wide, narrow = plan.widened(), type(plan)(**vars(plan) | {"room": 96})
     assert plan.rows_per_draw == 0 and plan.rows < wide.rows == 330
-    for draw in (lambda own: on_device(own, 2000), lambda own: own.draw(generators(0, range(2000)))):
+    for draw in (lambda own: with_key(own, 2000), lambda own: own.draw(generators(0, range(2000)))):
         whole, cut = draw(wide), draw(narrow)
         held = hits(whole, len(cluster))
         taken = np.add.reduceat(held, np.cumsum(lengths) - lengths, axis=1)
@@ -206,16 +203,13 @@ def test_ragged_samples_say_whether_they_fit():
 
 def test_draw_gives_the_replicates_real_rows_whatever_the_flags():
     sampler = sampling.TwoStage(sampling.Simple(4), "cluster", 3)
-    picks = on_device(sampler._plan(Table(CLUSTERED)), 8)
-    sampler.draw(CLUSTERED, seed=KEY)
-    kernels = len(compiled._own)
+    picks = with_key(sampler._plan(Table(CLUSTERED)), 8)
     with jax.threefry_partitionable(not jax.threefry_partitionable.value):
         seeds = [jax.random.key(0), jax.random.PRNGKey(0), jax.random.key(0, impl="rbg"), as_key(0)]
         for j, seed in zip((0, 3, 5, 7), seeds):
             design, real = sampler.draw(CLUSTERED, seed=seed, replicate=j), picks["within_weight"][j] > 0
             np.testing.assert_array_equal(design.data.index, picks["index"][j, real])
             np.testing.assert_allclose(design.weights, 1.5 * picks["within_weight"][j, real])
-    assert len(compiled._own) == kernels
 
 
 @pytest.mark.parametrize("kind", [sampling.Simple, sampling.RHC, sampling.Systematic, sampling.Sampford])

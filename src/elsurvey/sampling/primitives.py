@@ -92,7 +92,7 @@ def while_loop(running: Callable[[State], Any], step: Callable[[State], State], 
     return state
 
 
-def scan(step: Callable[[State, Any], tuple[State, Numbers]], state: State, inputs: Any) -> Numbers:
+def scan(step: Callable[[Any, Any], tuple[Any, Numbers]], state: Any, inputs: Any) -> Numbers:
     """Call `step(state, row)` on each row of a tree of grids, and return the grid of its outputs."""
     grids, structure = jax.tree.flatten(inputs)
     if is_traced(grids):

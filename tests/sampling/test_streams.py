@@ -3,6 +3,7 @@ import pytest
 
 import elsurvey as els
 from elsurvey.sampling import plan as plans
+from elsurvey.sampling.floyd import simple_samples
 from elsurvey.sampling.streams import generators
 from elsurvey.tables.table import Table
 
@@ -18,6 +19,32 @@ def test_streams_are_numpys(seed, last):
     assert [own.bit_generator.state for own in generators(seed, replicates)] == [
         own.bit_generator.state for own in expected
     ]
+
+
+@pytest.mark.parametrize(
+    ("units", "counts"),
+    [
+        ([2], [1]),
+        ([40], [20]),
+        ([6000], [501]),
+        ([9, 2, 300, 31], [3, 1, 150, 5]),
+        ([10_000], [501]),
+        ([10_001], [500]),
+        ([10_001], [501]),  # which NumPy shuffles
+        ([5, 30], [5, 2]),
+        ([3_000_000, 50], [301, 2]),  # where one stream in ten rejects a number
+        ([3_000_000], [400]),
+    ],
+    ids=str,
+)
+def test_simple_samples_are_those_of_numpys_choice(units, counts):
+    streams = generators(3, range(300))
+    found = simple_samples(streams, np.array(units), np.array(counts))
+    for row, used, stream in zip(found, streams, generators(3, range(300))):
+        strata = zip(np.cumsum(units) - units, units, counts)
+        expected = [start + stream.choice(size, n, replace=False, shuffle=False) for start, size, n in strata]
+        np.testing.assert_array_equal(row, np.sort(np.concatenate(expected)))
+        assert used.random() == stream.random()  # a second stage reads on
 
 
 @pytest.mark.parametrize("n", [1, 7, 50, 203])

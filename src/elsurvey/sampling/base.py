@@ -16,7 +16,7 @@ from elsurvey.engine.arrays import Floats, Ints
 from elsurvey.errors import ElsurveyError, Immutable, check_choice, check_integer, checked_keywords, listing, unknown
 from elsurvey.methods.base import fresh_seed
 from elsurvey.runtime.compiled import call
-from elsurvey.sampling.plan import FirstStage, Picks, Plan, Scheme, Selector, StratumNames
+from elsurvey.sampling.plan import FirstStage, Picks, Plan, Scheme, StratumNames
 from elsurvey.sampling.streams import generators, read_seed, replicate_key, words_of
 from elsurvey.tables.table import Table, describe
 
@@ -30,6 +30,7 @@ class Sampler(Immutable):
 
     _with_replacement = False
     _can_be_first_stage = True
+    _first_stage = FirstStage
 
     @checked_keywords
     def __init__(self, size: Any, n: int | Mapping[Any, int], *, strata: Any = None) -> None:
@@ -57,8 +58,8 @@ class Sampler(Immutable):
         """Refuses more samples than it has."""
 
     @staticmethod
-    def _selector(size: Floats, n: int) -> Selector:
-        """What draws n of one stratum's units under an integer seed."""
+    def _selector(size: Floats, n: int) -> Any:
+        """Prepare a draw of n of one stratum's units. Unless `_first_stage` is another, this is a `Selector`."""
         raise NotImplementedError
 
     @staticmethod
@@ -151,4 +152,5 @@ def _prepared(kind: Any, size: bytes, stratum: bytes, counts: tuple[int, ...]) -
     """Some designs take long to set up, and a loop over `draw` would do so each time."""
     sizes, codes = np.frombuffer(size), np.frombuffer(stratum, np.int32)
     members: list = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    return FirstStage(members, [kind._selector(sizes[own], n) for own, n in zip(members, counts)], kind._scheme)
+    selectors = [kind._selector(sizes[units], n) for units, n in zip(members, counts)]
+    return kind._first_stage(members, selectors, kind._scheme)

@@ -46,7 +46,7 @@ def _in_parts(selector: Selector, units: int, streams: Generators) -> Picks:
 class FirstStage:
     """Draws the units of every stratum. As a pytree it is only the draw under a key, which is built on first use."""
 
-    def __init__(self, members: list[Ints], selectors: list[Selector], build: Callable[[list], Scheme]) -> None:
+    def __init__(self, members: list[Ints], selectors: list, build: Callable[[list], Scheme]) -> None:
         self.members, self.selectors, self._build = members, selectors, build
 
     @functools.cached_property

@@ -29,6 +29,7 @@ from elsurvey.likelihoods.jackknife.range_rule import range_rule
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.likelihoods.profile.base import ProfileLikelihood
 from elsurvey.likelihoods.profile.fixed_column import FixedColumnLikelihood, has_fixed_column
+from elsurvey.likelihoods.profile.joint_quantiles import JointQuantileLikelihood
 from elsurvey.likelihoods.profile.model import build_model
 from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
 from elsurvey.likelihoods.profile.quantile import PlainQuantileLikelihood, QuantileLikelihood
@@ -165,6 +166,8 @@ class Analysis(Parameters):
         kind: type[ProfileLikelihood] = NonSmoothLikelihood if problem.nonsmooth else SmoothLikelihood
         if len(problem.quantiles) == 1:
             kind = PlainQuantileLikelihood if problem.size == 1 else QuantileLikelihood
+        elif len(problem.quantiles) == problem.size:
+            kind = JointQuantileLikelihood
         model = build_model(self.support, self.rows.weight, problem)
         if problem.limits is not None and has_fixed_column(model):
             kind = FixedColumnLikelihood

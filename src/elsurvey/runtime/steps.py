@@ -14,6 +14,9 @@ from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.costs import Cost, pays_to_compile
 from elsurvey.runtime.driver import Job, Leftover, Results
 
+# A pass makes several arrays of a lane's size. For larger groups, the allocator would map their memory anew each time.
+_ARRAYS_IN_A_PASS = 4
+
 
 class StepCost(NamedTuple):
     """Nominal seconds on an ordinary core."""
@@ -40,7 +43,7 @@ class _StepJob(Job):
 
     @property
     def numbers_per_sample(self) -> int:
-        return self.batch.numbers_per_lane
+        return _ARRAYS_IN_A_PASS * self.batch.numbers_per_lane
 
     def in_numpy(self, lanes: Ints, wanted: Mask) -> Iterable[Leftover]:
         problems = self.problems[lanes]

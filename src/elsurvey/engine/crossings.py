@@ -124,7 +124,8 @@ def outermost_crossings(
 
     rays = np.arange(len(guess))
     while True:
-        origin = on_lanes(jagged & (distance < limit), farthest_inside, (rays, distance, limit, threshold), 0 * guess)
+        ends = rays, distance, limit, threshold
+        origin = on_lanes(jagged & (distance < limit), farthest_inside, ends, 0 * guess, "jagged")
         jagged = origin > distance
         lost = xp.where(jagged, np.nan, distance), xp.where(jagged, Status.NOT_CONVERGED, status)
         distance, status = on_rare_lanes(jagged, onward, (rays, origin), lost)

@@ -174,6 +174,10 @@ class Estimator:
     def problem(self, rows: Rows) -> Problem:
         raise NotImplementedError
 
+    def problems(self, rows: Rows) -> Callable[[tuple[int, ...]], Problem]:
+        """A function that gives the problem of some parameters. An estimator may let those problems share work."""
+        return lambda indices: (self.select(indices) if self.separable else self).problem(rows)
+
     def reweighted(self, rows: Rows, weights: Floats) -> Floats:
         """The estimates of one sample under each of many weightings; NaN where there is none."""
         values = xp.broadcast_to(rows.values, (len(weights), *rows.values.shape[1:]))

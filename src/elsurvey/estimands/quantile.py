@@ -1,13 +1,24 @@
 """Quantiles, with interpolation between values and a rule for ties."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from elsurvey.designs.knots import Knots
-from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, RowColumns, divide, per_row, pytree
+from elsurvey.engine.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    PerParameter,
+    PerRow,
+    PerSample,
+    RowColumns,
+    divide,
+    per_row,
+    pytree,
+)
 from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Derivatives, Equations, without_curvature
 from elsurvey.engine.namespace import xp
@@ -59,29 +70,65 @@ class Ramps(Equations):
         return (((low < theta) & (theta < high)) | (theta == 0)).all(axis=-1)
 
 
-def ramps(quantiles: Sequence[tuple[Knots, float]], weight: Floats) -> Ramps:
-    computed = {knots: knots.ramps() for knots in dict(quantiles)}
-    order = xp.array([[order for _, order in quantiles]])
-    start, slope = (xp.stack([computed[knots][part] for knots, _ in quantiles], axis=1) for part in range(2))
+def _ramps_of(edges: Sequence[tuple[PerRow, PerRow]], orders: Sequence[float], weight: Floats) -> Ramps:
+    """`edges` holds, for each order, the start and the slope of each row's ramp."""
+    order = xp.array([list(orders)])
+    start, slope = (xp.stack(parts, axis=1) for parts in zip(*edges))
     start = start - order[..., None]
-    crossing, counts = start + order[..., None] / slope, (weight != 0)[:, None, :]
+    crossing = start + order[..., None] / slope
+    counts = (weight != 0)[:, None, :]
     ends = extremes(xp.where(counts, crossing, 1))[0], extremes(xp.where(counts, crossing, -1))[1]
     return Ramps(start, slope, order, xp.stack(ends, axis=1))
 
 
-def kernel_density(values: Floats, weight: Floats, knots: Knots, at: Floats) -> Floats:
-    """A Gaussian kernel estimate with Silverman's bandwidth, for linearised standard errors."""
-    samples, total = np.arange(len(values)), weight.sum(axis=-1)
+def ramps(quantiles: Sequence[tuple[Knots, float]], weight: Floats) -> Ramps:
+    return _ramps_of([knots.ramps() for knots, _ in quantiles], [order for _, order in quantiles], weight)
+
+
+def _values_at(knots: Knots, orders: Sequence[float], samples: int) -> PerParameter:
+    """Each sample's quantiles of these orders, by one search."""
+    return knots.value(np.arange(samples)[:, None], xp.array([list(orders)]) + np.zeros((samples, 1)))
+
+
+def _silverman_bandwidth(values: PerRow, weight: PerRow, knots: Knots) -> PerSample:
+    """0.9 min(sd, interquartile range / 1.34) n^(−1/5), where n is Kish's effective size."""
+    total = weight.sum(axis=-1)
     centred = values - divide(xp.vecdot(values, weight), total)[:, None]
     spread = xp.sqrt(xp.abs(divide(xp.vecdot(centred**2, weight), total)))
-    quartile_range = xp.subtract(*(knots.value(samples, np.full(len(samples), share)) for share in (0.75, 0.25)))
+    quartiles = _values_at(knots, (0.25, 0.75), len(values))
+    quartile_range = quartiles[:, 1] - quartiles[:, 0]
     spread = xp.where(quartile_range > 0, xp.minimum(spread, quartile_range / 1.34), spread)
-    bandwidth = 0.9 * spread * divide(squares(weight), total**2) ** 0.2
+    return 0.9 * spread * divide(squares(weight), total**2) ** 0.2
+
+
+def _gaussian_density(values: PerRow, weight: PerRow, bandwidth: PerSample, at: PerSample) -> PerSample:
     # An estimate in a wide gap between values must still have a row within reach.
     distance = xp.abs(values - at[:, None])
     bandwidth = xp.maximum(bandwidth, distance.min(axis=-1))
     kernel = xp.exp(-0.5 * divide(distance, bandwidth[:, None]) ** 2)
-    return divide(xp.vecdot(kernel, weight), total * bandwidth * xp.sqrt(2 * np.pi))
+    return divide(xp.vecdot(kernel, weight), weight.sum(axis=-1) * bandwidth * np.sqrt(2 * np.pi))
+
+
+def kernel_density(values: Floats, weight: Floats, knots: Knots, at: Floats) -> Floats:
+    """A Gaussian kernel estimate with Silverman's bandwidth, for linearised standard errors."""
+    return _gaussian_density(values, weight, _silverman_bandwidth(values, weight, knots), at)
+
+
+class _Distribution:
+    """What the quantiles of one variable share: one sort, one search, the ramps and the bandwidth."""
+
+    def __init__(self, values: PerRow, weight: PerRow, orders: dict[int, float], present: Mask | None = None) -> None:
+        """`orders` gives the order of each of the variable's parameters, by that parameter's position."""
+        self._values = values
+        self._weight = weight
+        self.knots = Knots(values, weight, present)
+        found = _values_at(self.knots, list(orders.values()), len(weight))
+        self.estimates = {parameter: found[:, place] for place, parameter in enumerate(orders)}
+        self.edges = functools.cache(self.knots.ramps)
+        self._bandwidth = functools.cache(functools.partial(_silverman_bandwidth, values, weight, self.knots))
+
+    def density(self, parameter: int) -> PerSample:
+        return _gaussian_density(self._values, self._weight, self._bandwidth(), self.estimates[parameter])
 
 
 @dataclass(frozen=True)
@@ -105,29 +152,45 @@ class QuantileEstimator(Estimator):
         # Rows that share their units with few others show their tail as well as independent rows do.
         return Caution(few & (rows.inside.sum(axis=-1) > 3 * units), note)
 
-    def _quantiles(self, values: Floats, weight: Floats, present: Mask | None = None) -> tuple[tuple, Floats]:
-        knots = {source: Knots(values[:, source], weight, present) for source in dict.fromkeys(self.sources)}
-        quantiles = tuple((knots[source], order) for source, order in zip(self.sources, self.orders))
-        samples = np.arange(len(weight))
-        return quantiles, xp.stack(
-            [own.value(samples, order + np.zeros(len(samples))) for own, order in quantiles], axis=1
-        )
+    def _distributions(
+        self, values: Floats, weight: Floats, present: Mask | None = None
+    ) -> Callable[[int], _Distribution]:
+        """A function that gives each parameter's distribution. A variable is sorted when it is first needed."""
+
+        @functools.cache
+        def of_source(source: int) -> _Distribution:
+            orders = {j: order for j, order in enumerate(self.orders) if self.sources[j] == source}
+            return _Distribution(values[:, source], weight, orders, present)
+
+        return lambda j: of_source(self.sources[j])
 
     def reweighted(self, rows: Rows, weights: Floats) -> Floats:
-        estimate = self._quantiles(rows.values, weights, rows.weight != 0)[1]
+        distribution = self._distributions(rows.values, weights, rows.weight != 0)
+        estimate = xp.stack([distribution(j).estimates[j] for j in range(len(self.names))], axis=1)
         return xp.where(weights.any(axis=-1, keepdims=True), estimate, np.nan)
 
     def problem(self, rows: Rows) -> Problem:
+        return self.problems(rows)(tuple(range(len(self.names))))
+
+    def problems(self, rows: Rows) -> Callable[[tuple[int, ...]], Problem]:
         weight = xp.broadcast_to(rows.weight, rows.values[:, 0].shape)
-        quantiles, estimate = self._quantiles(rows.values, weight)
+        distribution = self._distributions(rows.values, weight)
+        return lambda indices: self._problem(indices, [distribution(j) for j in indices], weight)
+
+    def _problem(self, indices: tuple[int, ...], distributions: list[_Distribution], weight: PerRow) -> Problem:
+        orders = [self.orders[j] for j in indices]
+        knots = [distribution.knots for distribution in distributions]
+        estimate = xp.stack([distribution.estimates[j] for j, distribution in zip(indices, distributions)], axis=1)
         identity = identities(*estimate.shape)
+        jacobian = weight.sum(axis=-1)[:, None, None] * identity
 
         def density() -> PerParameter:
-            parts = zip(self.sources, quantiles, estimate.T)
-            return xp.stack([kernel_density(rows.values[:, j], weight, knots, at) for j, (knots, _), at in parts], 1)
+            return xp.stack([distribution.density(j) for j, distribution in zip(indices, distributions)], axis=1)
 
-        equations = functools.cache(lambda: ramps(quantiles, weight))
-        jacobian = weight.sum(axis=-1)[:, None, None] * identity
+        @functools.cache
+        def equations() -> Ramps:
+            return _ramps_of([distribution.edges() for distribution in distributions], orders, weight)
+
         return Problem(
             estimate=estimate,
             report=identity,
@@ -135,10 +198,10 @@ class QuantileEstimator(Estimator):
             magnitude=xp.broadcast_to(squares(weight)[:, None], estimate.shape),
             equations=equations,
             scores=lambda: Scores(equations().rows(np.zeros(estimate.shape)), jacobian),
-            limits=xp.stack([xp.stack([knots.smallest, knots.largest], axis=-1) for knots, _ in quantiles], axis=1),
-            nonsmooth=len(quantiles),
+            limits=xp.stack([xp.stack([ordered.smallest, ordered.largest], axis=-1) for ordered in knots], axis=1),
+            nonsmooth=len(indices),
             jacobian=jacobian,
-            quantiles=quantiles,
+            quantiles=tuple(zip(knots, orders)),
             density=density,
         )
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,9 +57,10 @@ class Analysis(Parameters):
         self.sample, self.estimator, self.rows, self.finite = sample, estimator, rows, finite
         self.names, self.separable = estimator.names, estimator.separable
         self._problems: dict[Index, Problem] = {}
+        self._problem_of: Callable[[Index], Problem] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_problems": {}}
+        return super().__getstate__() | {"_problems": {}, "_problem_of": None}
 
     @classmethod
     def of(cls, sample: Sample, variables: Variables, wanted: Mask | bool = True) -> "Analysis":
@@ -119,7 +120,9 @@ class Analysis(Parameters):
         return self.estimator.select(index) if self.separable else self.estimator
 
     def _pose(self, index: Index) -> Problem:
-        return self._estimator(index).problem(self.rows)
+        if self._problem_of is None:
+            self._problem_of = self.estimator.problems(self.rows)
+        return self._problem_of(index)
 
     def problem(self, index: Index) -> Problem:
         if index not in self._problems:
@@ -195,16 +198,18 @@ class Analysis(Parameters):
         return doubt & (x.min(axis=-1) < 0) & (x.max(axis=-1) > 0)
 
     def _together(self, index: Index) -> Likelihood:
-        marginals, influence = self.marginals(index), self.influence(index)
+        marginals = self.marginals(index)
         parts = [own for own, _ in marginals]
         if not perhaps(needed := functools.reduce(operator.or_, (part.uses_equations for part in parts))):
-            return likelihood_of_set(influence, marginals)
+            return likelihood_of_set(self.influence(index), marginals)
         if perhaps(~needed):
-            return Either(likelihood_of_set(influence, marginals), self._searched(self.problem(index)), needed)
+            return Either(
+                likelihood_of_set(self.influence(index), marginals), self._searched(self.problem(index)), needed
+            )
         chances = [own for part in parts if (own := part.miss_chances) is not None]
         if not chances or not takes("far quantile", far := xp.concatenate(chances, axis=1).max(axis=1) > _FAR_QUANTILE):
             return self._searched(self.problem(index))
-        roots = SignedRootLikelihood(influence, marginals)
+        roots = SignedRootLikelihood(self.influence(index), marginals)
         if not takes("no far quantile", ~far):
             return roots
         return Either(self._searched(self.problem(index)), roots, far)

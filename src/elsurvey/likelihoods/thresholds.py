@@ -64,10 +64,9 @@ class Level(NamedTuple):
             return hotelling(1, df, mode).threshold(self.value)
         series = _series(self.value) if self.series is None else self.series
         x = 2 / xp.maximum(df, 1) - 1 if mode.uses_df else -np.ones(np.shape(df))
-        last = before = 0 * x
-        for j in range(_TERMS - 1, 0, -1):
-            last, before = series[j] + 2 * x * last - before, last
-        return stored(xp.where((df >= 1) | (not mode.uses_df), xp.exp(series[0] + x * last - before), np.nan))
+        # Chebyshev's polynomial of degree j is cos(j arccos x), which takes far less code than its recurrence.
+        logarithm = xp.vecdot(xp.cos(xp.arccos(x)[..., None] * np.arange(_TERMS)), series)
+        return stored(xp.where((df >= 1) | (not mode.uses_df), xp.exp(logarithm), np.nan))
 
 
 @functools.lru_cache(maxsize=32)

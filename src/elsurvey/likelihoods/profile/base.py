@@ -18,11 +18,12 @@ from elsurvey.engine.arrays import (
     UnitColumns,
     divide,
 )
+from elsurvey.engine.branches import takes
 from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import correlation, invert, pseudo_inverse, rank, square_root
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.joint import JointSolution, joint_newton
-from elsurvey.engine.lanes import evidently, on_lanes, on_rare_lanes, perhaps
+from elsurvey.engine.lanes import choose, evidently, on_lanes, on_rare_lanes, perhaps
 from elsurvey.engine.model import Linearisation, Model, linearise, residual_columns
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.profile import lbfgs_profile, newton_profile
@@ -52,24 +53,35 @@ def split_space(
     The first follow the Wald ellipsoid's ridge. The second are one standard deviation long, and zero where there is no
     variance. A `rank_deficient` likelihood lives on a curved surface, so it needs those directions too.
     """
-    count, size = constraint.shape[1:]
+    along, across = split_spaces(covariance, constraint[:, None], rank_deficient)
+    return along[:, 0], across[:, 0]
+
+
+def split_spaces(
+    covariance: Matrices, constraints: Floats, rank_deficient: Mask | bool = False
+) -> tuple[Floats, Floats]:
+    """`split_space` for several constraints of each sample, which have the shape (samples, any, count, size)."""
+    count, size = constraints.shape[2:]
     if count == size:
-        return xp.nan_to_num(invert(constraint)), np.zeros((len(constraint), size, 0))
+        inverse = invert(constraints.reshape(-1, size, size)).reshape(constraints.shape)
+        return xp.nan_to_num(inverse), np.zeros((*constraints.shape[:2], size, 0))
 
     def standardised(root: Floats) -> tuple[Floats, Floats]:
-        scale = divide(1, xp.linalg.norm(constraint @ root, axis=-1))
-        return constraint @ root * scale[..., None], scale[:, None, :]
+        seen = constraints @ root
+        scale = divide(1, xp.linalg.norm(seen, axis=-1))
+        return seen * scale[..., None], scale[..., None, :]
 
-    root = square_root(covariance)
+    root = square_root(covariance)[:, None]
     seen, scale = standardised(root)
-    along = root @ xp.linalg.pinv(seen, rtol=1e-13) * scale
-    root = square_root(covariance, floor=1e-2 * xp.reshape(rank_deficient, (-1, 1)))
-    across = root @ xp.linalg.svd(standardised(root)[0])[2][:, count:].mT
-    if perhaps(singular := rank(root @ root.mT) < size):
-        _, lengths, turn = xp.linalg.svd(
-            divide(across, xp.linalg.norm(root, axis=-1, keepdims=True)), full_matrices=False
-        )
-        across = xp.where(singular[:, None, None], across @ turn.mT * (lengths > 1e-7)[:, None, :], across)
+    # A single row of unit length is its own pseudo-inverse.
+    along = root @ (seen.mT if count == 1 else xp.linalg.pinv(seen, rtol=1e-13)) * scale
+    floored = square_root(covariance, floor=1e-2 * xp.reshape(rank_deficient, (-1, 1)))
+    root = floored[:, None]
+    across = root @ xp.linalg.svd(standardised(root)[0])[2][..., count:, :].mT
+    if takes("singular covariance", singular := rank(floored @ floored.mT) < size):
+        relative = divide(across, xp.linalg.norm(root, axis=-1, keepdims=True))
+        _, lengths, turn = xp.linalg.svd(relative, full_matrices=False)
+        across = choose(singular, across @ turn.mT * (lengths > 1e-7)[..., None, :], across)
     return along, across
 
 

@@ -3,8 +3,11 @@
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, select
+from elsurvey.engine.conditioning import rank
 from elsurvey.engine.lanes import on_lanes, on_rare_lanes
 from elsurvey.engine.namespace import is_traced, xp
+from elsurvey.engine.numerics import outer
+from elsurvey.engine.status import Status
 from elsurvey.engine.ties import NARROWEST, least_in_box
 from elsurvey.estimands.quantile import Ramps
 from elsurvey.likelihoods.base import Index, Outcome, outcome_of
@@ -17,11 +20,15 @@ _BOX_COST = StepCost(per_number=1.5e-7, per_call=1e-3, compiling=2.0)
 class JointQuantileLikelihood(NonSmoothLikelihood):
     """A tied value stands for a range of its coordinate, and the deviance is the least over those ranges."""
 
+    def free(self, index: Index) -> Ints:
+        """The rank is the same in the coordinates, which need no densities."""
+        random = self.status[:, list(index)] != Status.EXACT
+        return rank(self._covariance[:, list(index)][:, :, list(index)] * outer(random, random))
+
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
         if len(index) < self.size:
             return super()._profile(samples, index, values)
-        ranges = [self._coordinates(samples, j, values[:, index.index(j)]) for j in range(self.size)]
-        low, high = (xp.stack(ends, axis=1) for ends in zip(*ranges))
+        low, high = self._box(samples, values[:, np.argsort(index)])
         if is_traced(low):  # one solver serves all of a kernel's lanes
             return outcome_of(self._least_in_ties(samples, low, high))
 
@@ -32,6 +39,18 @@ class JointQuantileLikelihood(NonSmoothLikelihood):
         deviance = on_lanes(~is_tied, self._at, (samples, low), np.full(len(samples), np.nan))
         deviance = on_lanes(is_tied, self._least_in_ties, (samples, low, high), deviance)
         return outcome_of(on_rare_lanes(is_tied & np.isnan(deviance), searched, (samples, values), deviance))
+
+    def _box(self, samples: Ints, values: Floats) -> tuple[Floats, Floats]:
+        """The least and greatest coordinates that give these values. Each variable's knots are searched once."""
+        knots, orders = zip(*self.problem.quantiles)
+        ends, parameters = [], []
+        for shared in dict.fromkeys(knots):
+            positions = [j for j in range(self.size) if knots[j] is shared]
+            ends.append(xp.stack(shared.shares(samples[:, None], values[:, positions])))
+            parameters += positions
+        shares = xp.concatenate(ends, axis=-1)[..., np.argsort(parameters)]
+        low, high = xp.clip(shares, -1, 2) - xp.array(list(orders))
+        return low, high
 
     def _least_in_ties(self, samples: Ints, low: Floats, high: Floats) -> Floats:
         ramps = self.model.equations

@@ -29,7 +29,9 @@ class NonSmoothLikelihood(ProfileLikelihood):
     def _linearise(self, status: Ints) -> None:
         super()._linearise(status)
         if is_traced(self.coordinate_covariance):  # what is cached inside a kernel's loop cannot be used outside it
-            _ = self._smooth_frame, self._covariance, self.rank_deficient
+            _ = self._covariance
+            if self.size > self.problem.nonsmooth:
+                _ = self._smooth_frame, self.rank_deficient
 
     @property
     def crossing_tolerance(self) -> float:  # type: ignore[override]
@@ -81,6 +83,8 @@ class NonSmoothLikelihood(ProfileLikelihood):
 
     def _at(self, samples: Ints, points: Floats) -> Floats:
         """r at these nonsmooth coordinates."""
+        if self.size == self.problem.nonsmooth:
+            return self._deviances(samples, points).value
         along, across = self._smooth_frame
         offset = points - self.centre[samples, : self.problem.nonsmooth]
         start = self.centre[samples] + xp.einsum("lij,lj->li", along[samples], offset)

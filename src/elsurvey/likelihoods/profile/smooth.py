@@ -15,7 +15,7 @@ from elsurvey.engine.lanes import choose, evidently
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.status import Status
 from elsurvey.likelihoods.base import Index, Outcome, or_else, unsolved
-from elsurvey.likelihoods.profile.base import FEW_UNITS, ProfileLikelihood, split_space
+from elsurvey.likelihoods.profile.base import FEW_UNITS, ProfileLikelihood, split_space, split_spaces
 
 _SHORTEST_STRIDE = 1e-3
 # In standard deviations.
@@ -134,8 +134,9 @@ class SmoothLikelihood(ProfileLikelihood):
 
     def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
         """All ends of all parameters in one batch."""
-        frames = [self.frame((j,)) for j in range(self.estimate.shape[1])]
-        along, across = (xp.stack(parts, axis=1)[samples, parameters] for parts in zip(*frames))
+        each_alone = self.problem.report[:, :, None, :]
+        frames = split_spaces(self.coordinate_covariance, each_alone, self.size > 1 and self.rank_deficient)
+        along, across = (frame[samples, parameters] for frame in frames)
         estimate = self.estimate[samples, parameters]
         limit = np.full(len(samples), np.inf)
         if self.limits is not None:

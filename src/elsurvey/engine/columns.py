@@ -157,8 +157,11 @@ def moments(
     a z / (1 + z). With `escape`, the two sums that show a problem to be unbounded replace the dear logarithm.
     """
     units, z = dual.units, tilt(dual, multiplier)
-    inverse = xp.where(z > -1, 1 / (1 + z), np.nan) if escape else 1 / (1 + z)
-    pull, stiffness = units.share * z * inverse, units.share * inverse * inverse
+    # Past the boundary the logarithm is NaN. Without it, an infinite inverse spoils the sums in the same way.
+    inverse = 1 / (xp.maximum(1 + z, 0) if escape else 1 + z)
+    mass = units.share * inverse
+    pull = mass * z
+    stiffness = mass * inverse
     blocks = dual.blocks if extra is None else (*dual.blocks, extra)
     count = sum(block.shape[-2] for block in blocks)
     own = count if extra is None else count - extra.shape[-2]

@@ -21,6 +21,10 @@ _FARTHEST = 1e10
 # The range rule holds at a limit itself, so the last probe is just inside.
 _INSIDE = 1 - 1e-10
 _BEYOND = np.array([1.1, 1.3, 1.6, 2.2])
+_ON_EITHER_SIDE = 1 + 1e-10 * np.array([-1, 1])
+
+# For some rays and a bracket on each, the distance of the bracket's only jump, or NaN if it has none or several.
+JumpFinder = Callable[[Ints, Floats, Floats], Floats]
 
 
 class _Bracket(NamedTuple):
@@ -35,6 +39,29 @@ class _Bracket(NamedTuple):
     rounds: Ints  # those that are left
 
 
+class _JumpTest:
+    """Tries both sides of a known jump, once. It leaves the bracket as it is, so a failed test changes no result."""
+
+    def __init__(self, deviance: Callable[[Ints, Floats], Floats], jump_within: JumpFinder, threshold: Floats) -> None:
+        self._deviance = deviance
+        self._jump_within = jump_within
+        self._threshold = threshold
+        self._last_tried = np.full(len(threshold), np.nan)
+
+    def __call__(self, rays: Ints, low: Floats, high: Floats, is_open: Mask) -> Floats:
+        """The distance at which each open ray's deviance jumps across its threshold, or NaN."""
+        unknown = np.full(len(rays), np.nan)
+        jump = on_lanes(is_open & np.isfinite(high), self._jump_within, (rays, low, high), unknown)
+        is_new = np.isfinite(jump) & (jump != self._last_tried[rays])
+        return on_lanes(is_new, self._if_crossed, (rays, jump), unknown)
+
+    def _if_crossed(self, rays: Ints, jump: Floats) -> Floats:
+        self._last_tried[rays] = jump
+        before, after = self._deviance(np.repeat(rays, 2), np.outer(jump, _ON_EITHER_SIDE).ravel()).reshape(-1, 2).T
+        threshold = self._threshold[rays]
+        return np.where((before <= threshold) & (after > threshold) & np.isfinite(after), jump, np.nan)
+
+
 def find_crossings(
     deviance: Callable[[Ints, Floats], Floats],
     threshold: Floats,
@@ -43,12 +70,15 @@ def find_crossings(
     *,
     tolerance: float = 1e-13,
     warm_started: bool = False,
+    jump_within: JumpFinder | None = None,
 ) -> tuple[Floats, Ints]:
     """The distance and status of each ray's crossing. `deviance(rays, distances)` is about zero at distance zero.
 
     Each end is verified: the deviance equals the threshold, jumps across it, or the range ends. `warm_started` says
     that `deviance` profiles from the farthest point inside, so that a point found outside is tried again from nearer.
+    `jump_within` spares the host dozens of bisections at a jump whose place is known.
     """
+    at_jump = None if jump_within is None else _JumpTest(deviance, jump_within, threshold)
 
     def narrowed(state: _Bracket, rays: Ints, root: Floats, guess: Floats, limit: Floats) -> tuple:
         at = state.trial
@@ -68,6 +98,9 @@ def find_crossings(
             (narrow & ~stale & xp.isinf(high_miss), low, Status.RANGE_END),
             (narrow & ~stale, np.nan, Status.NOT_CONVERGED),
         ]
+        if at_jump is not None:
+            jump = at_jump(rays, low, high, (state.rounds > 0) & ~np.any([ended for ended, _, _ in outcomes], axis=0))
+            outcomes.append((np.isfinite(jump), jump, Status.CONVERGED))
         result, status, rounds = state.result, state.status, state.rounds - 1
         for condition, distance, own in reversed(outcomes):
             result, status = xp.where(condition, distance, result), xp.where(condition, own, status)

@@ -75,6 +75,7 @@ class Problem:
     jumps: PerRow | None = None  # where g jumps in the last of those, if it is the only nuisance; else infinite
     quantiles: tuple[tuple[Knots, float], ...] = ()  # if given, each parameter's knots and order, in place of `report`
     density: Callable[[], Floats] | None = None  # at each quantile
+    ties: Callable[[int], PerRow] | None = None  # a quantile's tied values in order, and then infinities
     flat: bool = False  # whether dependent equations bind the parameters linearly, as shares that sum to one
     reason: str = ""  # why the first sample failed, if that is a fault in the request
     scores: Callable[[], Scores] | None = None  # without it, they come from the equations by autodiff

@@ -127,6 +127,13 @@ class _Distribution:
         self.edges = functools.cache(self.knots.ramps)
         self._bandwidth = functools.cache(functools.partial(_silverman_bandwidth, values, weight, self.knots))
 
+    def ties(self) -> PerRow:
+        """On the host, each sample's tied values in order, and then infinities."""
+        ordered = np.sort(np.where(self._weight != 0, self._values, np.inf), axis=-1)
+        repeats = ordered == np.pad(ordered[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
+        is_second = repeats & ~np.roll(repeats, 1, axis=-1)
+        return np.sort(np.where(is_second, ordered, np.inf), axis=-1)
+
     def density(self, parameter: int) -> PerSample:
         return _gaussian_density(self._values, self._weight, self._bandwidth(), self.estimates[parameter])
 
@@ -203,6 +210,7 @@ class QuantileEstimator(Estimator):
             jacobian=jacobian,
             quantiles=tuple(zip(knots, orders)),
             density=density,
+            ties=lambda j: distributions[j].ties(),
         )
 
 

@@ -12,11 +12,12 @@ from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import pseudo_inverse, rank
 from elsurvey.engine.crossings import find_crossings
 from elsurvey.engine.lanes import assign, choose, on_lanes, on_rare_lanes, perhaps
-from elsurvey.engine.namespace import xp
+from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.numerics import diagonal
 from elsurvey.engine.status import FIRST_FAILURE, Status
 from elsurvey.errors import ElsurveyError
 from elsurvey.likelihoods.influence import Index, Influence, unlimited
+from elsurvey.likelihoods.ray_jumps import tie_finder
 from elsurvey.likelihoods.thresholds import Reference, hotelling
 
 
@@ -178,6 +179,10 @@ class Likelihood:
             Outcome(known, status),
         )
 
+    def ties(self, j: int) -> Floats | None:
+        """If parameter j is a quantile, each sample's tied values, at which r jumps, and then infinities."""
+        return None
+
     def _reach(self, samples: Ints, index: Index, directions: Floats, threshold: Floats) -> tuple[Floats, Floats]:
         """Along each ray, the distance to Wald's boundary and to the end of the range."""
         precision = pseudo_inverse(self.shape(index))[samples]
@@ -196,7 +201,12 @@ class Likelihood:
             return self.profile(samples[rays], index, origin[rays] + distance[:, None] * directions[rays]).value
 
         guess, limit = self._reach(samples, index, directions, threshold)
-        return Outcome(*find_crossings(deviance, threshold, guess, limit, tolerance=self.crossing_tolerance))
+        jumps = (
+            None if is_traced(guess, limit) else tie_finder([self.ties(j) for j in index], samples, origin, directions)
+        )
+        return Outcome(
+            *find_crossings(deviance, threshold, guess, limit, tolerance=self.crossing_tolerance, jump_within=jumps)
+        )
 
     def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
         found = unsolved(len(samples))

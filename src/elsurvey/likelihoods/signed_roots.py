@@ -65,6 +65,10 @@ class SignedRootLikelihood(InfluenceLikelihood):
         mix = self._standardised.mix
         return implied_covariance(self._marginals, np.linalg.pinv(mix.mT @ mix, hermitian=True))
 
+    def ties(self, j: int) -> Floats | None:
+        marginal, position = self._marginals[j]
+        return marginal.ties(position)
+
     def _combined(self, mix: Matrices, deviances: Floats, is_above: Mask) -> Floats:
         usable = (deviances > 0) & xp.isfinite(deviances)
         roots = xp.where(is_above, 1, -1) * usable * xp.sqrt(xp.where(usable, deviances, 1))

@@ -16,7 +16,11 @@ from elsurvey.engine.status import Status
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.steps import StepCost, compiles_step, run_step, step_in_numpy
 
-DUAL_COST = StepCost(per_number=6e-8, per_call=5e-4, compiling=1.5)
+DUAL_COST = StepCost(per_number=3e-8, per_call=1e-3, compiling=2.0)
+# The kernel for runs of points is slow to compile, and gains most on long lists such as grids, by its warm starts.
+_LIST_COST = StepCost(per_number=1e-8, per_call=1e-3, compiling=3.0)
+_GRID_COST = _LIST_COST._replace(per_number=4e-8)
+_GRID_POINTS = 2000
 _LONGEST_RUN = 20
 _RUNS_AT_ONCE = 1 << 14
 _EXTRAPOLATION = ((0.0, 0, 0), (1, 0, 0), (2, -1, 0), (3, -3, 1))  # by the number of points so far
@@ -75,7 +79,8 @@ def deviances(
     needs_autodiff = batch.data.needs_autodiff
     if batch.is_traced or is_traced(points):
         return run_step(step, batch, samples, points, cost=DUAL_COST, needs_autodiff=needs_autodiff)
-    if needs_autodiff or compiles_step(_solve_run, batch, len(samples), DUAL_COST):
+    cost = _GRID_COST if len(samples) >= _GRID_POINTS else _LIST_COST
+    if needs_autodiff or compiles_step(_solve_run, batch, len(samples), cost):
         return _compiled_deviances(batch, samples, points, spread())
     return step_in_numpy(step, batch, samples, points)
 

@@ -34,7 +34,7 @@ UNITS_FOR_A_SHAPE = 6
 # In standard errors.
 _OFF_THE_PLANE = 1e-6
 _BEYOND_ANY_HULL = 1e60
-COLUMN_END_COST = StepCost(per_number=6e-8, per_call=0, compiling=0.8)
+COLUMN_END_COST = StepCost(per_number=3e-8, per_call=0, compiling=1.2)
 
 
 def column_distances(columns: FixedColumn, problems: Ints, factors: Floats, threshold: Floats) -> Floats:

@@ -41,8 +41,8 @@ from elsurvey.runtime.steps import StepCost, run_step
 FEW_UNITS = 30
 _STAGES = 40
 _ONE_PASS_COST = StepCost(per_number=1.5e-8, per_call=0, compiling=0.6)
-_JOINT_COST = StepCost(per_number=1.2e-7, per_call=2e-3, compiling=2.5)
-_NESTED_COST = StepCost(per_number=6e-7, per_call=1e-2, compiling=3.0)
+_JOINT_COST = StepCost(per_number=1e-7, per_call=1e-3, compiling=3.5)
+_NESTED_COST = StepCost(per_number=5e-7, per_call=1e-2, compiling=4.0)
 
 
 def split_space(

@@ -14,7 +14,7 @@ from elsurvey.likelihoods.base import Index, Outcome, outcome_of
 from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
 from elsurvey.runtime.steps import StepCost
 
-_BOX_COST = StepCost(per_number=1.5e-7, per_call=1e-3, compiling=2.0)
+_BOX_COST = StepCost(per_number=1e-7, per_call=4e-3, compiling=3.0)
 
 
 class JointQuantileLikelihood(NonSmoothLikelihood):

@@ -72,6 +72,9 @@ class NonSmoothLikelihood(ProfileLikelihood):
         least, greatest = knots.shares(samples, values)
         return xp.clip(least, -1, 2) - order, xp.clip(greatest, -1, 2) - order
 
+    def ties(self, j: int) -> Floats | None:
+        return None if self.problem.ties is None else self.problem.ties(j)
+
     @functools.cached_property
     def _smooth_frame(self) -> tuple[Floats, Floats]:
         nonsmooth = xp.broadcast_to(

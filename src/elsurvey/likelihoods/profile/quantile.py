@@ -21,7 +21,7 @@ from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
 from elsurvey.runtime.steps import StepCost
 
 _NEGLIGIBLE = 1e-12
-_END_COST = StepCost(per_number=1.2e-7, per_call=0, compiling=1.0)
+_END_COST = StepCost(per_number=1e-7, per_call=0, compiling=1.1)
 
 
 def _end(model: Model, rate: Floats, scale: Floats, threshold: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ from elsurvey.likelihoods.jackknife.range_rule import range_rule
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.likelihoods.profile.base import ProfileLikelihood
 from elsurvey.likelihoods.profile.fixed_column import FixedColumnLikelihood, has_fixed_column
+from elsurvey.likelihoods.profile.joint_quantiles import JointQuantileLikelihood
 from elsurvey.likelihoods.profile.model import build_model
 from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
 from elsurvey.likelihoods.profile.quantile import PlainQuantileLikelihood, QuantileLikelihood
@@ -56,9 +57,10 @@ class Analysis(Parameters):
         self.sample, self.estimator, self.rows, self.finite = sample, estimator, rows, finite
         self.names, self.separable = estimator.names, estimator.separable
         self._problems: dict[Index, Problem] = {}
+        self._problem_of: Callable[[Index], Problem] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_problems": {}}
+        return super().__getstate__() | {"_problems": {}, "_problem_of": None}
 
     @classmethod
     def of(cls, sample: Sample, variables: Variables, wanted: Mask | bool = True) -> "Analysis":
@@ -118,7 +120,9 @@ class Analysis(Parameters):
         return self.estimator.select(index) if self.separable else self.estimator
 
     def _pose(self, index: Index) -> Problem:
-        return self._estimator(index).problem(self.rows)
+        if self._problem_of is None:
+            self._problem_of = self.estimator.problems(self.rows)
+        return self._problem_of(index)
 
     def problem(self, index: Index) -> Problem:
         if index not in self._problems:
@@ -165,6 +169,8 @@ class Analysis(Parameters):
         kind: type[ProfileLikelihood] = NonSmoothLikelihood if problem.nonsmooth else SmoothLikelihood
         if len(problem.quantiles) == 1:
             kind = PlainQuantileLikelihood if problem.size == 1 else QuantileLikelihood
+        elif len(problem.quantiles) == problem.size:
+            kind = JointQuantileLikelihood
         model = build_model(self.support, self.rows.weight, problem)
         if problem.limits is not None and has_fixed_column(model):
             kind = FixedColumnLikelihood
@@ -192,16 +198,18 @@ class Analysis(Parameters):
         return doubt & (x.min(axis=-1) < 0) & (x.max(axis=-1) > 0)
 
     def _together(self, index: Index) -> Likelihood:
-        marginals, influence = self.marginals(index), self.influence(index)
+        marginals = self.marginals(index)
         parts = [own for own, _ in marginals]
         if not perhaps(needed := functools.reduce(operator.or_, (part.uses_equations for part in parts))):
-            return likelihood_of_set(influence, marginals)
+            return likelihood_of_set(self.influence(index), marginals)
         if perhaps(~needed):
-            return Either(likelihood_of_set(influence, marginals), self._searched(self.problem(index)), needed)
+            return Either(
+                likelihood_of_set(self.influence(index), marginals), self._searched(self.problem(index)), needed
+            )
         chances = [own for part in parts if (own := part.miss_chances) is not None]
         if not chances or not takes("far quantile", far := xp.concatenate(chances, axis=1).max(axis=1) > _FAR_QUANTILE):
             return self._searched(self.problem(index))
-        roots = SignedRootLikelihood(influence, marginals)
+        roots = SignedRootLikelihood(self.influence(index), marginals)
         if not takes("no far quantile", ~far):
             return roots
         return Either(self._searched(self.problem(index)), roots, far)

@@ -29,7 +29,9 @@ class NonSmoothLikelihood(ProfileLikelihood):
     def _linearise(self, status: Ints) -> None:
         super()._linearise(status)
         if is_traced(self.coordinate_covariance):  # what is cached inside a kernel's loop cannot be used outside it
-            _ = self._smooth_frame, self._covariance, self.rank_deficient
+            _ = self._covariance
+            if self.size > self.problem.nonsmooth:
+                _ = self._smooth_frame, self.rank_deficient
 
     @property
     def crossing_tolerance(self) -> float:  # type: ignore[override]
@@ -70,6 +72,9 @@ class NonSmoothLikelihood(ProfileLikelihood):
         least, greatest = knots.shares(samples, values)
         return xp.clip(least, -1, 2) - order, xp.clip(greatest, -1, 2) - order
 
+    def ties(self, j: int) -> Floats | None:
+        return None if self.problem.ties is None else self.problem.ties(j)
+
     @functools.cached_property
     def _smooth_frame(self) -> tuple[Floats, Floats]:
         nonsmooth = xp.broadcast_to(
@@ -81,6 +86,8 @@ class NonSmoothLikelihood(ProfileLikelihood):
 
     def _at(self, samples: Ints, points: Floats) -> Floats:
         """r at these nonsmooth coordinates."""
+        if self.size == self.problem.nonsmooth:
+            return self._deviances(samples, points).value
         along, across = self._smooth_frame
         offset = points - self.centre[samples, : self.problem.nonsmooth]
         start = self.centre[samples] + xp.einsum("lij,lj->li", along[samples], offset)

@@ -17,6 +17,7 @@ from elsurvey.engine.branches import PILOT_SAMPLES, without
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.analysis import Analysis
+from elsurvey.likelihoods.effort import effort
 from elsurvey.likelihoods.thresholds import Level
 from elsurvey.methods.base import Request
 from elsurvey.runtime import driver
@@ -134,7 +135,8 @@ class Samples:
     def _is_large(self, question: Question, request: Request, variant: Hashable) -> bool:
         estimator = type(self.estimator), len(self.estimator.names)
         shape: tuple = question, variant, estimator, self._structure, self.sample.rows, self.numbers_per_sample
-        passes = self.count * passes_over_a_sample([str(variant)], request.resamples)
+        passes = self.count * effort(self.estimator, self.sample.mode)
+        passes *= passes_over_a_sample([str(variant)], request.resamples)
         return pays_to_compile(shape, cost_of_analysis(passes * self.sample.rows), self._compile)
 
     def ask(self, question: Question[T], request: Request, variant: Hashable, argument: Any, *, traceable: bool) -> T:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from elsurvey.designs.modes import Mode
+from elsurvey.likelihoods.effort import effort
 from elsurvey.runtime.costs import Cost, cost_of_analysis, passes_over_a_sample, pays_to_compile
 from elsurvey.sampling.padding import Room
 from elsurvey.simulation.compiled_study import CompiledStudy, can_be_padded
@@ -32,7 +34,9 @@ def choose_route(study: Study, replicates: int, compile: bool | None) -> Route:
     kernel = CompiledStudy(study, room)
     kinds_of_target = max(len(kernel.members), 1)
     built_in = study.names(tuple(study.methods))
-    passes = replicates * len(study.targets) * passes_over_a_sample(built_in, study.request.resamples)
+    mode = Mode(study.recipe.small_sample)
+    efforts = sum(effort(target.reading.estimator, mode) for target in study.targets)
+    passes = replicates * efforts * passes_over_a_sample(built_in, study.request.resamples)
     generated_rows = 0 if study.recipe.source.model is None else study.recipe.source.size
     cost = cost_of_analysis(passes * (plan.rows + generated_rows), kinds_of_target)
     compiled = pays_to_compile(kernel.shape, cost, compile)

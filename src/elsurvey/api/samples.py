@@ -17,7 +17,7 @@ from elsurvey.engine.branches import PILOT_SAMPLES, without
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.analysis import Analysis
-from elsurvey.likelihoods.effort import effort
+from elsurvey.likelihoods.effort import copies_of_a_sample, effort
 from elsurvey.likelihoods.thresholds import Level
 from elsurvey.methods.base import Request
 from elsurvey.runtime import driver
@@ -130,7 +130,7 @@ class Samples:
         estimator = self.estimator.for_rows(self.sample.rows)
         level = request.confidence.tabulated()
         kernel = _BatchKernel(estimator, self._known, shared, level, self._structure, question, variant, left_out)
-        return Batch(for_kernel(kernel), self.numbers_per_sample)
+        return Batch(for_kernel(kernel), self.numbers_per_sample * copies_of_a_sample(estimator, self.sample.mode))
 
     def _is_large(self, question: Question, request: Request, variant: Hashable) -> bool:
         estimator = type(self.estimator), len(self.estimator.names)

@@ -25,3 +25,9 @@ def effort(estimator: Estimator, mode: Mode) -> float:
     # Each coefficient has a column under the default, and else a profile over all the others.
     relative = coefficients / _FEW_COLUMNS if mode.uses_columns else (coefficients / _FEW_PROFILES) ** 2
     return max(relative, 1.0) * (_RESPONSE_MODEL if has_response_model else 1.0)
+
+
+def copies_of_a_sample(estimator: Estimator, mode: Mode) -> int:
+    """How many copies of its columns a sample's solves hold at once: one for each parameter that has its own."""
+    keeps_equations = not mode.uses_columns or isinstance(estimator.without_response, QuantileEstimator)
+    return len(estimator.names) if keeps_equations else 1

@@ -4,6 +4,7 @@ A job's samples go to its kernel if it is compiled, and else to NumPy. Whatever 
 too, which runs the same steps with every safeguard. So the route changes a job's time, and not its numbers.
 """
 
+import functools
 import threading
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -63,9 +64,19 @@ def _in_numpy(job: Job, samples: Ints) -> list[Leftover]:
         with decided(job.is_large and not job.goes_singly):
             return list(job.in_numpy(*group))
 
+    _let_the_allocator_keep_groups()
     groups = list(_groups(job, samples))
     finished = in_order(do_group, groups, threaded=len(groups) > 1 and not job.goes_singly)
     return [leftover for leftovers in finished for leftover in leftovers]
+
+
+@functools.cache
+def _let_the_allocator_keep_groups() -> None:
+    """glibc hands a freed array back to the system unless it has freed a larger one, and new pages are slow.
+
+    So one array that is larger than a group's is made and freed. It is never touched, and costs nothing.
+    """
+    np.empty(6 * _NUMBERS_IN_A_GROUP)
 
 
 def _groups(job: Job, samples: Ints) -> Iterator[tuple[Ints, Mask]]:

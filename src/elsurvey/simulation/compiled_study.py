@@ -6,8 +6,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from elsurvey.designs.modes import Mode
 from elsurvey.engine.arrays import Ints
 from elsurvey.engine.branches import PILOT_SAMPLES
+from elsurvey.likelihoods.effort import copies_of_a_sample
 from elsurvey.runtime.batching import Batch, Feed
 from elsurvey.runtime.constants import Constant, digest, for_kernel, is_uniform
 from elsurvey.runtime.pilots import pruning_to_share, remembered_pilot, untaken_in_numpy
@@ -120,7 +122,10 @@ class CompiledStudy:
         if self._room is not None:
             pruning = pruning_to_share(self.shape, pruning)
         groups = [dataclasses.replace(group, left_out=left_out) for group, left_out in zip(kernel.groups, pruning)]
-        numbers_per_lane = study.numbers_per_sample(self._rows) * (_RESAMPLES_AT_ONCE if self._resamples else 1)
+        mode = Mode(study.recipe.small_sample)
+        copies = [copies_of_a_sample(target.reading.estimator, mode) for target in self._targets.values()]
+        copies.append(_RESAMPLES_AT_ONCE if self._resamples else 1)
+        numbers_per_lane = study.numbers_per_sample(self._rows) * max(copies)
         is_long = bool(study.recipe.margins.listed) or any(target.is_long for target in self._targets.values())
         return Batch(for_kernel(dataclasses.replace(kernel, groups=groups)), numbers_per_lane, is_long)
 

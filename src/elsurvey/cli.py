@@ -85,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     study.add_argument("--seed", type=_whole_number(0), default=0)
     study.add_argument(
-        "--keys", action="store_true", help="draw and resample on the device: faster, with other samples"
+        "--keys", action="store_true", help="seed with JAX keys: faster in a large run, with other samples"
     )
     study.add_argument("--checkpoint", type=Path, metavar="FOLDER", help="keep finished work here, and resume from it")
     cluster = study.add_mutually_exclusive_group()

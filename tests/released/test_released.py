@@ -25,7 +25,12 @@ def test_every_released_name_and_argument_is_still_there(release):
 
 @pytest.mark.parametrize(
     ("small_sample", "release", "stored"),
-    [("profile", "0.1.0", "default"), (False, "0.1.0", "published"), (True, "0.2.0", "default")],
+    [
+        ("profile", "0.1.0", "default"),
+        (False, "0.1.0", "published"),
+        (True, "0.2.0", "default"),
+        (True, "0.3.0", "default"),
+    ],
 )
 @pytest.mark.slow
 def test_the_released_statistics_keep_their_numbers(small_sample, release, stored):

@@ -109,9 +109,10 @@ def _solve_expansion(
     local: Expansion, direction: Floats, nuisance: Floats | None, threshold: Floats, remaining: Floats
 ) -> _Proposal:
     """Find where the expansion's profile meets the threshold, or if that is negative, go the `remaining` distance."""
-    if nuisance is None:
-        change, hessian, is_convex = np.zeros(direction.shape), local.hessian, np.True_
-    else:
+    change: Floats = np.zeros(direction.shape)
+    hessian = local.hessian
+    is_convex: Mask | bool = True
+    if nuisance is not None:
         change, direction, hessian, is_convex = _over_nuisance(local, direction, nuisance)
     lowest = local.deviance + 0.5 * xp.vecdot(local.gradient, change)
     slope = xp.vecdot(local.gradient, direction)

@@ -35,7 +35,7 @@ class JointQuantileLikelihood(NonSmoothLikelihood):
         def searched(samples: Ints, values: Floats) -> Floats:
             return NonSmoothLikelihood._profile(self, samples, index, values).value
 
-        is_tied = (high - low > NARROWEST).any(axis=1)
+        is_tied = (high - low).max(axis=1) > NARROWEST
         deviance = on_lanes(~is_tied, self._at, (samples, low), np.full(len(samples), np.nan))
         deviance = on_lanes(is_tied, self._least_in_ties, (samples, low, high), deviance)
         return outcome_of(on_rare_lanes(is_tied & np.isnan(deviance), searched, (samples, values), deviance))

@@ -26,6 +26,11 @@ _SLACK = 1e-7
 _BOLD_ROUNDS = 4
 
 
+class BoxMinimum(NamedTuple):
+    deviance: Floats  # at some point of the box, or NaN
+    is_certain: Mask  # whether no other point has less
+
+
 class _Box(NamedTuple):
     low: Dual
     high: Dual
@@ -36,7 +41,7 @@ class _Box(NamedTuple):
 
 class _ActiveSet(NamedTuple):
     side: Ints  # of each column
-    deviance: Floats  # NaN until it is known
+    least: BoxMinimum
     is_done: Mask
     was_rebuilt: Mask  # whether the ties were all dropped, to be held again one at a time
     rounds: Ints
@@ -58,7 +63,7 @@ def _totals(end: Dual, pull: Floats) -> Floats:
     return end.target[..., -columns.shape[-2] :] - xp.vecdot(columns, pull[..., None, :])
 
 
-def _exchange(state: _ActiveSet, box: _Box) -> tuple[bool, _ActiveSet, _ActiveSet]:
+def _exchange(state: _ActiveSet, model: Model, box: _Box) -> tuple[bool, _ActiveSet, _ActiveSet]:
     """Solve with the present sides, then drop the columns that pull the wrong way and hold those that are not met."""
     size = state.side.shape[-1]
     dual = _held(box, state.side)
@@ -67,10 +72,9 @@ def _exchange(state: _ActiveSet, box: _Box) -> tuple[bool, _ActiveSet, _ActiveSe
     pull = dual.units.share * z / (1 + z)
     at_low, at_high = _totals(box.low, pull), _totals(box.high, pull)
 
-    slack = _SLACK * box.spread
     pulls_wrongly = box.is_tied & (state.side * solution.multiplier.data[..., -size:] * box.spread > _SLACK)
     shortfall = xp.where(state.side == _DROPPED, xp.maximum(at_low, -at_high), 0)
-    changes = pulls_wrongly | (shortfall > slack)
+    changes = pulls_wrongly | (shortfall > _SLACK * box.spread)
     # Of two orders on one tied value, the equation that falls shorter implies the other.
     urgency = xp.where(pulls_wrongly, np.inf, xp.where(changes, shortfall, 0))
     is_first = urgency.argmax(axis=-1)[..., None] == np.arange(size)
@@ -84,12 +88,12 @@ def _exchange(state: _ActiveSet, box: _Box) -> tuple[bool, _ActiveSet, _ActiveSe
     ties_held = (box.is_tied & (state.side != _DROPPED)).sum(axis=-1)
     is_proved_outside = ~box.admissible | (ties_held <= 1 * state.was_rebuilt)
     starts_again = ~is_finite & ~is_proved_outside & ~state.was_rebuilt
-    # A design's correction can give tied rows a negative mass. Ĝ then falls, and the inequalities do not apply.
-    rises = (at_high >= at_low - slack).all(axis=-1)
-    is_known = xp.where(is_finite, ~changes.any(axis=-1) & rises, is_proved_outside)
+    is_solved = xp.where(is_finite, ~changes.any(axis=-1), is_proved_outside)
+    # Far from the estimate, replicates and calibration can make a row's mass negative. Then Ĝ need not rise with θ.
+    is_convex = (model.row_weights(pull) >= 0).all(axis=-1)
     moved = _ActiveSet(
         side=xp.where(starts_again[..., None] & box.is_tied, _DROPPED, side),
-        deviance=xp.where(is_known, solution.deviance, np.nan),
+        least=BoxMinimum(xp.where(is_solved, solution.deviance, np.nan), is_solved & is_convex),
         is_done=xp.where(is_finite, ~changes.any(axis=-1), ~starts_again),
         was_rebuilt=state.was_rebuilt | starts_again,
         rounds=state.rounds + 1,
@@ -97,8 +101,8 @@ def _exchange(state: _ActiveSet, box: _Box) -> tuple[bool, _ActiveSet, _ActiveSe
     return True, moved, state
 
 
-def least_in_box(model: Model, low: Floats, high: Floats) -> Floats:
-    """The least r for θ between `low` and `high`, or NaN where the method cannot vouch for it.
+def least_in_box(model: Model, low: Floats, high: Floats) -> BoxMinimum:
+    """The least r for θ between `low` and `high`.
 
     The box lies within the closure of the equations' range, or wholly outside it. The estimate is at zero.
     """
@@ -111,11 +115,11 @@ def least_in_box(model: Model, low: Floats, high: Floats) -> Floats:
     spread = xp.sqrt(xp.vecdot(squares, model.units.share[..., None, :]) / 2)
     first = _ActiveSet(
         side=xp.where(~is_tied | (low > 0), _LOW, xp.where(holds_estimate, _DROPPED, _HIGH)),
-        deviance=np.full(lanes, np.nan),
+        least=BoxMinimum(np.full(lanes, np.nan), np.zeros(lanes, bool)),
         is_done=np.zeros(lanes, bool),
         was_rebuilt=np.zeros(lanes, bool),
         rounds=np.zeros(lanes, int),
     )
     most_rounds = _BOLD_ROUNDS + 4 * low.shape[-1]
     box = _Box(at_low, at_high, is_tied, spread, admissible)
-    return iterate(lambda state: ~state.is_done & (state.rounds < most_rounds), _exchange, first, box).deviance
+    return iterate(lambda state: ~state.is_done & (state.rounds < most_rounds), _exchange, first, model, box).least

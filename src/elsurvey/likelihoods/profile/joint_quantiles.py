@@ -8,7 +8,7 @@ from elsurvey.engine.lanes import on_lanes, on_rare_lanes
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.numerics import outer
 from elsurvey.engine.status import Status
-from elsurvey.engine.ties import NARROWEST, least_in_box
+from elsurvey.engine.ties import NARROWEST, BoxMinimum, least_in_box
 from elsurvey.estimands.quantile import Ramps
 from elsurvey.likelihoods.base import Index, Outcome, outcome_of
 from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
@@ -30,15 +30,16 @@ class JointQuantileLikelihood(NonSmoothLikelihood):
             return super()._profile(samples, index, values)
         low, high = self._box(samples, values[:, np.argsort(index)])
         if is_traced(low):  # one solver serves all of a kernel's lanes
-            return outcome_of(self._least_in_ties(samples, low, high))
+            least = self._least_in_ties(samples, low, high)
+            return outcome_of(xp.where(least.is_certain, least.deviance, np.nan))
 
-        def searched(samples: Ints, values: Floats) -> Floats:
-            return NonSmoothLikelihood._profile(self, samples, index, values).value
+        def searched(samples: Ints, values: Floats, bound: Floats) -> Floats:
+            return np.fmin(bound, NonSmoothLikelihood._profile(self, samples, index, values).value)
 
         is_tied = (high - low).max(axis=1) > NARROWEST
-        deviance = on_lanes(~is_tied, self._at, (samples, low), np.full(len(samples), np.nan))
-        deviance = on_lanes(is_tied, self._least_in_ties, (samples, low, high), deviance)
-        return outcome_of(on_rare_lanes(is_tied & np.isnan(deviance), searched, (samples, values), deviance))
+        untied = on_lanes(~is_tied, self._at, (samples, low), np.full(len(samples), np.nan))
+        least = on_lanes(is_tied, self._least_in_ties, (samples, low, high), BoxMinimum(untied, ~is_tied))
+        return outcome_of(on_rare_lanes(~least.is_certain, searched, (samples, values, least.deviance), least.deviance))
 
     def _box(self, samples: Ints, values: Floats) -> tuple[Floats, Floats]:
         """The least and greatest coordinates that give these values. Each variable's knots are searched once."""
@@ -52,7 +53,7 @@ class JointQuantileLikelihood(NonSmoothLikelihood):
         low, high = xp.clip(shares, -1, 2) - xp.array(list(orders))
         return low, high
 
-    def _least_in_ties(self, samples: Ints, low: Floats, high: Floats) -> Floats:
+    def _least_in_ties(self, samples: Ints, low: Floats, high: Floats) -> BoxMinimum:
         ramps = self.model.equations
         assert isinstance(ramps, Ramps)
         # A tie at the sample's least or greatest value reaches beyond the range in which g takes both signs.

@@ -49,6 +49,8 @@ _RIGID = (
 
 
 class Analysis(Parameters):
+    _problem_of: Callable[[Index], Problem] | None = None
+
     def __init__(
         self, sample: Sample, estimator: Estimator, rows: Rows, finite: Mask, nature: Nature | None = None
     ) -> None:
@@ -57,7 +59,6 @@ class Analysis(Parameters):
         self.sample, self.estimator, self.rows, self.finite = sample, estimator, rows, finite
         self.names, self.separable = estimator.names, estimator.separable
         self._problems: dict[Index, Problem] = {}
-        self._problem_of: Callable[[Index], Problem] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_problems": {}, "_problem_of": None}

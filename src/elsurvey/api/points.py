@@ -12,10 +12,9 @@ from elsurvey.errors import ElsurveyError, listing, warn
 from elsurvey.likelihoods.base import Index, Outcome
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import check_limit
-from elsurvey.progress import bars_may_show
+from elsurvey.progress import working
 
 _POINTS_AT_ONCE = 1 << 16
-_QUIET_SECONDS = 2
 
 
 def status_notes(labels: Sequence[Any], status: Ints, cause: Callable[[int], str | None] = lambda _: None) -> list[str]:
@@ -66,14 +65,12 @@ def profile_points(parameters: Parameters, index: Index, theta: Any, progress: b
     # A profile holds a basis for each point, and a direct search many trial points.
     searched = parameters.likelihood(index)[0].is_searched
     step = max(64, _POINTS_AT_ONCE // (32 if searched else max(1, len(parameters.names) ** 2 // 4)))
-    starts: Any = range(0, len(flat), step)
-    if progress and len(starts) > 1 and bars_may_show():
-        from tqdm import tqdm
-
-        starts = tqdm(starts, "deviance", delay=_QUIET_SECONDS, leave=False, unit=" points", unit_scale=step)
-    for start in starts:
-        part = slice(start, start + step)
-        deviance[part], status[part] = parameters.profile(np.zeros(len(flat[part]), int), index, flat[part])
+    with working("deviance", "points", visible=progress) as shown:
+        shown.total = len(flat)
+        for start in range(0, len(flat), step):
+            part = slice(start, start + step)
+            deviance[part], status[part] = parameters.profile(np.zeros(len(flat[part]), int), index, flat[part])
+            shown.done += len(flat[part])
     if (failed := np.isnan(deviance)).any():
         warn(f"The deviance is NaN at {failed.sum():,} of {len(flat):,} points. {Status(status[failed].max()).message}")
     return Outcome(deviance.reshape(points.shape[:-1]), status.reshape(points.shape[:-1]))

@@ -19,6 +19,7 @@ from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.likelihoods.thresholds import hotelling
 from elsurvey.limits import check_limit
 from elsurvey.plots.shapes import Contours, Curve
+from elsurvey.progress import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -291,7 +292,9 @@ class Region(Displayed, Immutable):
 
         if len(self._index) == 1:
             return regions.deviance_curve(self._curve(), ax)
-        return regions.contours(self._contours(), ax, wald=wald)
+        with working("drawing a region"):
+            contours = self._contours()
+        return regions.contours(contours, ax, wald=wald)
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         thresholds = {"threshold": [self.threshold(level) for level in self._levels]}

@@ -29,6 +29,8 @@ from elsurvey.engine.numerics import combine, diagonal, dots, log1p
 
 # Beyond this many columns a matrix product beats one loop with an accumulator for each pair.
 _FUSED_COLUMNS = 5
+# The same with extra columns, which a product must first copy to stand beside the others.
+_FUSED_WITH_EXTRA = 8
 
 
 def _total(terms: Iterable[Floats]) -> Floats:
@@ -166,7 +168,8 @@ def moments(
     count = sum(block.shape[-2] for block in blocks)
     own = count if extra is None else count - extra.shape[-2]
     lanes, sized = z.shape[:-1], stiffness * units.size
-    is_fused = count <= (_FUSED_COLUMNS if is_traced(z) else 1)
+    most_fused = _FUSED_COLUMNS if extra is None else _FUSED_WITH_EXTRA
+    is_fused = count <= (most_fused if is_traced(z) else 1)
     columns = [block[..., j, :] for block in blocks for j in range(block.shape[-2])]
     pairs = [(j, k) for j in range(count) for k in range(j + 1)] if is_fused else []
     size_terms: list[tuple[Floats, Floats]] = [(pull, units.size), (sized, units.size)]

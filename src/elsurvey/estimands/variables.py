@@ -58,21 +58,24 @@ class Variables:
         """The padded rows of an arranged variables, and which samples have only finite values."""
         size, positive = sample.padded_rows, sample.weight[:, : self.counted.shape[-1]] != 0
         counted, inside = (own & positive if perhaps(~own) else positive for own in (self.counted, self.inside))
-        values, finite = _filled(self.values, counted, size)
+        values, finite = _filled(self.values, counted, sample)
         support = counted
         if self.response is not None:
             support = self.modelled & positive
-            response, also_finite = _filled(self.response, support, size)
+            response, also_finite = _filled(self.response, support, sample)
             masks = [xp.broadcast_to(pad(mask, size), values[:, 0].shape)[:, None] for mask in (counted, support)]
             values, finite = xp.concatenate([values, *masks, response], axis=1), finite & also_finite
         return Rows(values, pad(sample.weight, size) * pad(support, size), pad(inside, size)), finite
 
 
-def _filled(values: Floats, mask: Mask, size: int) -> tuple[Floats, Mask]:
+def _filled(values: Floats, mask: Mask, sample: Sample) -> tuple[Floats, Mask]:
     """Pad, and give rows outside the mask the values of one inside: any g is defined there, and no range changes."""
+    size = sample.padded_rows
+    # The rows that only fill a kernel's room repeat one that was drawn already.
+    outside = ~mask if sample.is_drawn is None else ~mask & sample.is_drawn
     values, length = values.swapaxes(0, 1), values.shape[-1]
     filled, filler = pad(values, size) if size > length or is_traced(values) else values.copy(), values[..., :1]
-    if takes("rows outside the domain", ~mask):
+    if takes("rows outside the domain", outside):
         first = xp.broadcast_to(mask.argmax(axis=-1), len(values))[:, None, None]
         filler = xp.where(xp.any(mask, axis=-1)[:, None, None], xp.take_along_axis(values, first, axis=-1), 1)
         filled = overwrite(filled, ~pad(mask, size)[:, None, :], filler)

@@ -22,6 +22,7 @@ _NUMBERS_IN_A_GROUP = 1 << 19
 _LARGEST_GROUP = 2048
 # A safeguard that needs autodiff compiles for each size of group, so small groups are filled up to these sizes.
 _FILLED_SIZES = (8, 64)
+_KEPT_BYTES = 30 << 20  # just below the most that glibc will keep
 
 # Some samples, and the job that NumPy must still do for them.
 Leftover = tuple["Job", Ints]
@@ -76,7 +77,7 @@ def _let_the_allocator_keep_groups() -> None:
 
     So one array that is larger than a group's is made and freed. It is never touched, and costs nothing.
     """
-    np.empty(6 * _NUMBERS_IN_A_GROUP)
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def _groups(job: Job, samples: Ints) -> Iterator[tuple[Ints, Mask]]:

@@ -1,6 +1,5 @@
 """One step of a solver on many lanes, such as the dual on a grid: in NumPy, or compiled if that pays."""
 
-import functools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,7 +16,6 @@ from elsurvey.runtime.driver import Job, Leftover, Results
 
 # A pass makes several arrays of a lane's size. In larger groups they would leave the cache.
 _ARRAYS_IN_A_PASS = 2
-_KEPT_BYTES = 30 << 20
 
 
 class StepCost(NamedTuple):
@@ -56,18 +54,8 @@ class _StepJob(Job):
         return ()
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Have the C allocator reuse a pass's arrays, which it would else return to the system and fault in again.
-
-    glibc keeps up to twice the largest block that it has seen freed. This block is never touched, so it costs nothing.
-    """
-    np.empty(_KEPT_BYTES, np.uint8)
-
-
 def step_in_numpy(step: Callable, batch: Batch, problems: Ints, *arguments: Any) -> Any:
     """`step(data[problems], *arguments)`, a group of lanes at a time. A result of length one is repeated for all."""
-    _keep_freed_memory()
     job = _StepJob(step, batch, problems, arguments, Results(len(problems)))
     driver.run(job, np.arange(len(problems)), compiled=False)
     return job.results.arrays

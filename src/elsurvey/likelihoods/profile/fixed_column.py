@@ -7,17 +7,15 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, divide, select
 from elsurvey.engine.branches import takes
-from elsurvey.engine.column_ends import FixedColumn, column_end
+from elsurvey.engine.column_ends import FixedColumn
 from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import weighted_squares
 from elsurvey.engine.equations import Affine
 from elsurvey.engine.model import Linearisation, Model
 from elsurvey.engine.namespace import xp
 from elsurvey.likelihoods.base import Outcome, or_else
-from elsurvey.likelihoods.jackknife.likelihood import COLUMN_END_COST
+from elsurvey.likelihoods.jackknife.likelihood import column_distances
 from elsurvey.likelihoods.profile.smooth import SmoothLikelihood
-from elsurvey.runtime.batching import Batch
-from elsurvey.runtime.steps import run_step
 
 _ROUNDING = 1e-14
 
@@ -64,9 +62,7 @@ class FixedColumnLikelihood(SmoothLikelihood):
         units, spread = self.model.units, xp.sqrt(self.equation_variance[samples, 0, 0])
         slope = select(self._equations.slope_totals, samples)[:, 0, 0] * select(self.problem.report, samples)[:, 0, 0]
         column = FixedColumn(units.share, units.size, self._equations.base[:, 0])
-        batch = Batch(column, column.value.shape[-1])
-        factor = signs * xp.sign(slope) / spread
-        distance = run_step(column_end, batch, samples, factor, threshold, cost=COLUMN_END_COST)
+        distance = column_distances(column, samples, signs * xp.sign(slope) / spread, threshold)
         ends = self.estimate[samples, 0] + signs * distance * self.se[samples, 0]
         assert self.limits is not None
         inside = (self.limits[samples, 0, 0] < ends) & (ends < self.limits[samples, 0, 1])

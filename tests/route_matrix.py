@@ -8,6 +8,7 @@ import re
 import sys
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -100,7 +101,9 @@ def check(cell):
     """The outcome: "agreed", "refused: ..." or "FAULT: ..."."""
     run, compare = (_batch, _assert_same_batches) if cell.sampler == "batch" else (_study, assert_same_replicates)
     results, refusals = [], []
-    with warnings.catch_warnings():
+    # Under compile=True alone no study would be padded. A kernel for one size has its own tests.
+    padding = mock.patch("elsurvey.simulation.routes._deserves_its_own_kernel", lambda *_: False)
+    with padding, warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("ignore", els.ElsurveyWarning)
         try:

@@ -86,9 +86,12 @@ def test_the_route_follows_the_size_of_the_work_and_what_was_done_before(study, 
     # The analysis is there already, but so few samples do not repay a kernel that draws them.
     assert route(200, 100) == routes.Route(True, Room(512, 512, None), compiles_draws=False)
     assert not route(200, 100, methods="el").compiled
-    assert route(400, 20_000) == routes.Route(True, Room(512, 512, None), compiles_draws=True)
+    assert route(400, 30_000) == routes.Route(True, Room(512, 512, None), compiles_draws=True)
     assert route(400, 1_000_000) == routes.Route(True, None, compiles_draws=True)
-    assert route(20, 2, methods="wald", compile=True).compiles_draws
+    assert route(400, 100).room is None and route(401, 100).room is not None
+    # The first size that is asked for has the fastest kernel, and the others share one.
+    rooms = [route(n, 2, methods="wald", compile=True).room for n in (20, 30, 40, 20)]
+    assert rooms == [None, Room(512, 512, None), Room(512, 512, None), None]
 
 
 @pytest.mark.slow
@@ -101,16 +104,14 @@ def test_other_sizes_seeds_levels_and_columns_share_one_analysis(study, no_kerne
         return seen
 
     other_key = jax.random.key(4)
-    assert compiled_by(200, compile=True) == ["jit(draw)", "jit(analyse)"]
+    assert compiled_by(450, replications=8000) == ["jit(analyse)"]
+    assert compiled_by(200) == compiled_by(300, seed=1) == []
     assert compiled_by(500, compile=True) == ["jit(draw)"]
-    assert compiled_by(500, compile=True, seed=other_key, level=0.9, estimand=els.mean("x"), chunk_size=37) == []
-    assert compiled_by(300, compile=True, seed=1) == []
-    assert compiled_by(400) == []
+    assert compiled_by(500, seed=other_key, level=0.9, estimand=els.mean("x"), chunk_size=37) == []
 
 
 @pytest.mark.slow
-def test_a_kernel_for_one_size_gives_the_same_replicates(study, monkeypatch):
-    monkeypatch.setattr(routes, "can_be_padded", lambda study: False)
+def test_a_kernel_for_one_size_gives_the_same_replicates(study):
     options = {"sampler": sampling.Simple(40, strata="stratum"), "seed": KEY, "small_sample": False}
     assert_same_replicates(study(**options, compile=True), study(**options, compile=False))
 

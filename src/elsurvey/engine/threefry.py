@@ -14,7 +14,7 @@ _GROUPS_OF_ROUNDS = 5
 
 
 @np.errstate(over="ignore")
-def _hash(first_key: Ints, second_key: Ints, counter: Ints) -> tuple[Ints, Ints]:
+def _hash(first_key: Ints, second_key: Ints, counter: Ints | int) -> tuple[Ints, Ints]:
     """The two words that a key gives for a counter below 2³². The arguments broadcast together."""
     schedule = first_key, second_key, first_key ^ second_key ^ _PARITY
     left = first_key
@@ -30,7 +30,7 @@ def _hash(first_key: Ints, second_key: Ints, counter: Ints) -> tuple[Ints, Ints]
 
 def fold_in(key: Ints, number: Ints | int) -> Ints:
     """The keys that `jax.random.fold_in` makes. The numbers broadcast against the keys' leading axes."""
-    return xp.stack(_hash(key[..., 0], key[..., 1], np.uint32(number) if isinstance(number, int) else number), axis=-1)
+    return xp.stack(_hash(key[..., 0], key[..., 1], number), axis=-1)
 
 
 def random_bits(key: Ints, count: int) -> Ints:

@@ -63,18 +63,18 @@ class Batch:
     """Problems for the devices. Each leaf of `data` has a leading axis over problems, or of length one if shared.
 
     Problems are dealt to the devices in turn. If there are fewer than devices, each device has them all. No device is
-    touched until a kernel is run. `is_long` says that its kernel takes many seconds to compile.
+    touched until a kernel is run. A kernel that `compiles_quickly` is optimised less.
     """
 
-    def __init__(self, data: Any, numbers_per_lane: int, is_long: bool = False) -> None:
+    def __init__(self, data: Any, numbers_per_lane: int, compiles_quickly: bool = False) -> None:
         self._leaves, self._structure = jax.tree.flatten(data)
         self.numbers_per_lane = numbers_per_lane
         self.problems = max(map(len, self._leaves), default=1)
-        self._is_long = is_long
+        self._compiles_quickly = compiles_quickly
         self._placed: list | None = None
 
     def __reduce__(self) -> tuple:
-        return Batch, (self.data, self.numbers_per_lane, self._is_long)
+        return Batch, (self.data, self.numbers_per_lane, self._compiles_quickly)
 
     @property
     def data(self) -> Any:
@@ -171,7 +171,7 @@ class Batch:
         return blocks or (1 if bulky or self._widest < 16 else _BLOCKS_PER_CALL), self._widest
 
     def _compiled(self, kernel: Callable, lanes: tuple) -> Any:
-        code = kernel, self._structure, self._mesh, self._layout, self._widest, self._is_long
+        code = kernel, self._structure, self._mesh, self._layout, self._widest, self._compiles_quickly
         arguments, nesting = jax.tree.flatten(lanes)
         key = code, nesting, shapes_of([*self._data, *arguments])
         return remembered(key, self._programs, lambda: jitted(*code))

@@ -54,7 +54,7 @@ def _run_blocks(block: Callable, lanes: tuple, used: jax.Array, width: int, most
 
 
 def jitted(
-    kernel: Callable, structure: Any, mesh: Mesh, layout: tuple[PartitionSpec, ...], widest: int, is_long: bool
+    kernel: Callable, structure: Any, mesh: Mesh, layout: tuple[PartitionSpec, ...], widest: int, compiles_quickly: bool
 ) -> Any:
     """A function of the data's leaves, the lanes' arguments and the number of lanes that each device must run.
 
@@ -76,4 +76,4 @@ def jitted(
         return on_each(data, lanes, used)
 
     sharded.__name__ = kernel.__name__
-    return jax.jit(sharded, compiler_options=devices.compiler_options(mesh, is_long))
+    return jax.jit(sharded, compiler_options=devices.compiler_options(mesh, compiles_quickly))

@@ -67,10 +67,16 @@ def pays_to_compile(shape: Hashable, cost: Cost, compile: bool | None = None) ->
     seconds = math.inf if compile else cost.without_kernel
     if not is_worker():  # threads come in no fixed order, so each of their pieces is judged alone
         seconds += _seconds_spent.pop(shape, 0.0)
-        _seconds_spent[shape] = seconds
+        # Work that is compiled spends no more time in NumPy, and its shape stays compiled.
+        _seconds_spent[shape] = math.inf if Cost(seconds, cost.compiling).is_worth_compiling else seconds
         if len(_seconds_spent) > _SHAPES_KEPT:
             del _seconds_spent[next(iter(_seconds_spent))]
     return Cost(seconds, cost.compiling).is_worth_compiling
+
+
+def is_compiled(shape: Hashable) -> bool:
+    """Whether earlier work has had this shape compiled."""
+    return _seconds_spent.get(shape) == math.inf
 
 
 @contextlib.contextmanager

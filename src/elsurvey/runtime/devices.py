@@ -42,9 +42,9 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter" + (",cse_barrier_expander" if _EARLY_JAXLIB else ""),
 }
 # These halve the time to compile. A long kernel then runs about as fast, but a short one would lose a tenth.
-_LONG_KERNEL_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jaxlib.version.__version_info__ < (0, 11):  # later releases may lack the older emitters
-    _LONG_KERNEL_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+    _QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def chosen_device() -> Any:
@@ -112,10 +112,10 @@ def ladder_block(lanes: int, widest: int) -> int:
     return max((rung for rung in rungs if lanes >= _LEAST_FILLED * (lanes + -lanes % rung)), default=rungs[0])
 
 
-def compiler_options(mesh: Mesh, is_long: bool = False) -> dict[str, Any]:
+def compiler_options(mesh: Mesh, compiles_quickly: bool = False) -> dict[str, Any]:
     if _platform(mesh) != "cpu" or not _knows_cpu_options():
         return {}
-    return _CPU_OPTIONS | (_LONG_KERNEL_OPTIONS if is_long else {})
+    return _CPU_OPTIONS | (_QUICK_OPTIONS if compiles_quickly else {})
 
 
 @functools.cache

@@ -22,7 +22,7 @@ from elsurvey.simulation.study import Study
 from elsurvey.simulation.targets import Target
 
 # On a CPU. Many hide Python's overhead, but the samples of a whole call wait in memory between the two kernels.
-BLOCKS_PER_CALL = 16
+BLOCKS_PER_CALL = 32
 # A resample's numbers count this many times towards the size of a block.
 _RESAMPLES_AT_ONCE = 16
 # A pilot need not resample to come to a bootstrap's branches.
@@ -127,7 +127,9 @@ class CompiledStudy:
         copies.append(_RESAMPLES_AT_ONCE if self._resamples else 1)
         numbers_per_lane = study.numbers_per_sample(self._rows) * max(copies)
         is_long = bool(study.recipe.margins.listed) or any(target.is_long for target in self._targets.values())
-        return Batch(for_kernel(dataclasses.replace(kernel, groups=groups)), numbers_per_lane, is_long)
+        # A padded study is short enough that compiling is most of its wait.
+        compiles_quickly = is_long or self._room is not None
+        return Batch(for_kernel(dataclasses.replace(kernel, groups=groups)), numbers_per_lane, compiles_quickly)
 
     @functools.cached_property
     def _feed(self) -> Feed:

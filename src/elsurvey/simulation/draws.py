@@ -77,7 +77,8 @@ class Draws(Unplaced):
 
     def feed(self, room: Room | None) -> Feed:
         """The kernel that draws under the key, and pads its samples to this room."""
-        return Feed(Batch(for_kernel(self._keyed(room)), self.plan.numbers_per_draw + 4 * self.plan.rows), draw)
+        numbers = self.plan.numbers_per_draw + 4 * self.plan.rows
+        return Feed(Batch(for_kernel(self._keyed(room)), numbers, compiles_quickly=room is not None), draw)
 
     @functools.cached_property
     def _unpadded_feed(self) -> Feed:

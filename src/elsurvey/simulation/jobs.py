@@ -67,13 +67,14 @@ class Replicates(Job):
         records = self.chunk.records
         labels = self.work.methods
         outputs = self.kernel.run(self.draws, self.chunk.numbers[rows])
+        whole_chunk = slice(rows[0], rows[-1] + 1)  # which is far quicker to write to than a list of its rows
         for numbers, of_group in zip(self.kernel.members, outputs.groups):
             for place, number in enumerate(numbers):
                 findings, unfinished = jax.tree.map(lambda leaf, place=place: leaf[:, place], of_group)
-                study.write(records, rows, number, labels, findings)
+                study.write(records, whole_chunk, number, labels, findings)
                 yield Replicates(self.chunk, Work((number,), study.labels(str, labels)), study.draws), rows[unfinished]
         for label, result in zip(study.labels(OwnFunction), outputs.own):
-            records.write(rows, list(study.methods).index(label), slice(None), result)
+            records.write(whole_chunk, list(study.methods).index(label), slice(None), result)
             unfinished = result.intervals.status[:, 0] == Status.INVALID_INPUT
             yield Replicates(self.chunk, Work((), (label,)), study.draws), rows[unfinished]
 

@@ -1,20 +1,23 @@
 """The way that a study's replicates take: NumPy, a kernel that other sample sizes share, or one for its size alone."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from elsurvey.designs.modes import Mode
 from elsurvey.likelihoods.effort import effort
-from elsurvey.runtime.costs import Cost, cost_of_analysis, passes_over_a_sample, pays_to_compile
+from elsurvey.runtime.costs import Cost, cost_of_analysis, is_compiled, passes_over_a_sample, pays_to_compile
 from elsurvey.sampling.padding import Room
 from elsurvey.simulation.compiled_study import CompiledStudy, can_be_padded
 from elsurvey.simulation.study import Study
 
 # A keyed draw in NumPy takes this long for each number that it works on, and its kernel this long to compile.
 _SECONDS_PER_DRAWN_NUMBER = 2e-8
-_SECONDS_TO_COMPILE_A_DRAW = 1.5
+_SECONDS_TO_COMPILE_A_DRAW = 1.2
 # A kernel is about this many times faster than NumPy. If it knows its samples' layout, it gains a fifth more.
 _KERNEL_SPEED = 6
 _SLOWING_BY_PADDING = 1.2
+# A study that would take NumPy this many compilations keeps the host out of its loop, however cheap its draws are.
+_COMPILATIONS_IN_A_LARGE_STUDY = 2
 
 
 class Route(NamedTuple):
@@ -33,22 +36,37 @@ def choose_route(study: Study, replicates: int, compile: bool | None) -> Route:
     room = Room.around(plan) if can_be_padded(study) else None
     kernel = CompiledStudy(study, room)
     kinds_of_target = max(len(kernel.members), 1)
-    built_in = study.names(tuple(study.methods))
-    mode = Mode(study.recipe.small_sample)
-    efforts = sum(effort(target.reading.estimator, mode) for target in study.targets)
-    passes = replicates * efforts * passes_over_a_sample(built_in, study.request.resamples)
+    passes = replicates * _passes_in_a_replicate(study)
     generated_rows = 0 if study.recipe.source.model is None else study.recipe.source.size
     cost = cost_of_analysis(passes * (plan.rows + generated_rows), kinds_of_target)
-    compiled = pays_to_compile(kernel.shape, cost, compile)
 
-    if compiled and room is not None:
-        wasted_rows = passes * (_SLOWING_BY_PADDING * room.rows - plan.rows)
-        waste = cost_of_analysis(wasted_rows / _KERNEL_SPEED, kinds_of_target)
-        if pays_to_compile((kernel.shape, plan.counts), waste):
-            room = None
-    # A large study keeps the host out of its loop, however cheap its draws are.
-    is_large = bool(compile or cost.is_worth_compiling) and any(study.traceable_work)
-    return Route(compiled, room, study.draws.has_key and _pays_to_compile_draws(study, replicates, is_large))
+    is_large = bool(compile) or cost.without_kernel >= _COMPILATIONS_IN_A_LARGE_STUDY * cost.compiling
+    compiles_draws = study.draws.has_key and _pays_to_compile_draws(study, replicates, is_large)
+    if room is not None:
+        wasted_rows = passes * (_SLOWING_BY_PADDING * room.rows - plan.rows) / _KERNEL_SPEED
+        waste = min(cost_of_analysis(wasted_rows, kinds_of_target), cost)
+        if _deserves_its_own_kernel(kernel.shape, plan.counts, waste, compile):
+            return Route(True, None, compiles_draws)
+    return Route(pays_to_compile(kernel.shape, cost, compile), room, compiles_draws)
+
+
+def _passes_in_a_replicate(study: Study) -> float:
+    """The work in one replicate, in plain analyses of a mean on its sample."""
+    mode = Mode(study.recipe.small_sample)
+    efforts = sum(effort(target.reading.estimator, mode) for target in study.targets)
+    return efforts * passes_over_a_sample(study.names(tuple(study.methods)), study.request.resamples)
+
+
+def _deserves_its_own_kernel(shape: Hashable, counts: tuple[int, ...], waste: Cost, compile: bool | None) -> bool:
+    """Whether padding would `waste` more than it costs to compile the analysis for this sample size alone.
+
+    `compile=True` asks for the fastest kernel, so the first size that it is given gets one. Later sizes share theirs.
+    """
+    some_size = shape, None
+    is_first_size = bool(compile) and not is_compiled(shape) and not is_compiled(some_size)
+    if is_first_size:
+        pays_to_compile(some_size, waste, True)
+    return pays_to_compile((shape, counts), waste, True if is_first_size else None)
 
 
 def _pays_to_compile_draws(study: Study, replicates: int, is_large: bool) -> bool:

@@ -17,7 +17,8 @@ from elsurvey.simulation.routes import Route
 from elsurvey.simulation.study import Study, Work
 
 _CHUNK_OF_SINGLES = 256
-_CALLS_IN_A_CHUNK = 4
+_GROUPS_IN_A_CHUNK = 4
+_CALLS_IN_A_CHUNK = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Runner(Unplaced):
             return min(_CHUNK_OF_SINGLES, -(replications // -cores()))
         if self._kernel is None:
             block = driver.largest_group(self.study.numbers_per_sample(self.study.draws.plan.rows))
-            most_blocks = _CALLS_IN_A_CHUNK
+            most_blocks = _GROUPS_IN_A_CHUNK
         elif self._kernel.batch.on_accelerator:
             return self._kernel.batch.block
         else:

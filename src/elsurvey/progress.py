@@ -97,6 +97,7 @@ def shown(steps: Iterable[T], count: int, what: str) -> Iterator[T]:
         progress.total = count
         for progress.done, step in enumerate(steps, start=1):
             yield step
+        progress.total = None
 
 
 @contextlib.contextmanager

@@ -45,7 +45,7 @@ ESTIMANDS = {
 def test_numpy_agrees_with_the_kernels(monkeypatch, people, published, name):
     found = {}
     for compiles in (False, True):
-        monkeypatch.setattr(steps, "pays_to_compile", lambda *_, answer=compiles: answer)
+        monkeypatch.setattr(steps, "choose_to_compile", lambda *_, answer=compiles: answer)
         found[compiles] = figures(calibrated(published, people).fit(ESTIMANDS[name]))
     np.testing.assert_allclose(found[False], found[True], rtol=1e-10)
 
@@ -86,7 +86,7 @@ def test_a_large_grid_compiles_at_once(fresh_ledger, monkeypatch):
 
 @pytest.mark.parametrize("name", ["linear", "probit", "tied quartiles"])
 def test_a_point_does_not_depend_on_its_neighbours(monkeypatch, published, name):
-    monkeypatch.setattr(steps, "pays_to_compile", lambda *_: False)
+    monkeypatch.setattr(steps, "choose_to_compile", lambda *_: False)
     fit = published.fit(ESTIMANDS[name])
     region = fit.region(fit.names[-2:])
     offsets = np.array([[1, -1], [0, 0], [40, 40], [-2, -1], [0.5, 3]])

@@ -13,7 +13,7 @@ from helpers import assert_same_replicates, compilations, run_python
 
 import elsurvey as els
 from elsurvey import progress, sampling
-from elsurvey.runtime import compiled
+from elsurvey.runtime import compiled, forks
 from elsurvey.sampling.padding import Room
 from elsurvey.simulation import routes, runner
 from elsurvey.tables.table import Table
@@ -149,6 +149,13 @@ def test_both_routes_agree_on_a_share_of_the_feature_matrix(cell):
 def test_the_comparison_of_routes_sees_a_small_difference(study):
     with pytest.raises(AssertionError, match="lower differs"):
         assert_same_replicates(study(), study(level=0.95 + 1e-8))
+
+
+def test_a_forked_process_stays_in_numpy_however_much_it_does(study, chosen, monkeypatch):
+    monkeypatch.setattr(forks, "_inherited_jax", True)
+    assert chosen(study, replications=1_000_000, seed=KEY) == routes.Route()
+    fit = els.Design({"y": np.arange(300.0)}).fit(els.mean("y"))
+    assert np.isfinite(fit.deviance(np.linspace(140, 160, 100_000))).all()
 
 
 @pytest.mark.parametrize("value", ["yes", 1, [True]])

@@ -19,11 +19,11 @@ from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.effort import copies_of_a_sample, effort
 from elsurvey.likelihoods.thresholds import Level
-from elsurvey.methods.base import Request
+from elsurvey.methods.base import Request, resamples_its_units
 from elsurvey.runtime import driver
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.constants import Constant, for_kernel, is_uniform, with_constants
-from elsurvey.runtime.costs import cost_of_analysis, passes_over_a_sample, pays_to_compile
+from elsurvey.runtime.costs import choose_to_compile, cost_of_analysis, passes_over_a_sample
 from elsurvey.runtime.driver import Job, Leftover, Results
 from elsurvey.runtime.pilots import untaken_in_numpy
 from elsurvey.tables.margins import Margin
@@ -132,19 +132,20 @@ class Samples:
         kernel = _BatchKernel(estimator, self._known, shared, level, self._structure, question, variant, left_out)
         return Batch(for_kernel(kernel), self.numbers_per_sample * copies_of_a_sample(estimator, self.sample.mode))
 
-    def _is_large(self, question: Question, request: Request, variant: Hashable) -> bool:
+    def _is_worth_compiling(self, question: Question, request: Request, variant: Hashable) -> bool:
         estimator = type(self.estimator), len(self.estimator.names)
         shape: tuple = question, variant, estimator, self._structure, self.sample.rows, self.numbers_per_sample
         passes = self.count * effort(self.estimator, self.sample.mode)
-        passes *= passes_over_a_sample([str(variant)], request.resamples)
-        return pays_to_compile(shape, cost_of_analysis(passes * self.sample.rows), self._compile)
+        passes *= passes_over_a_sample(resamples_its_units(variant), request.resamples)
+        return choose_to_compile(shape, cost_of_analysis(passes * self.sample.rows), self._compile)
 
     def ask(self, question: Question[T], request: Request, variant: Hashable, argument: Any, *, traceable: bool) -> T:
         """The question's answer for every sample. `traceable` says whether a kernel can give it."""
-        is_large = self._is_large(question, request, variant)
+        is_worth_compiling = self._is_worth_compiling(question, request, variant)
         # A kernel tells the samples' own arrays from shared ones by their lengths, which takes two samples.
-        compiled = is_large and traceable and self.estimator.traceable and self.count > 1
-        job = _Asking(self, question, request, variant, argument, Results(self.count), is_large and not compiled)
+        compiled = is_worth_compiling and traceable and self.estimator.traceable and self.count > 1
+        compiles_steps = is_worth_compiling and not compiled
+        job = _Asking(self, question, request, variant, argument, Results(self.count), compiles_steps)
         driver.run(job, np.arange(self.count), compiled=compiled)
         return job.answers.arrays
 
@@ -157,7 +158,7 @@ class _Asking(Job):
     variant: Hashable
     argument: Any
     answers: Results
-    is_large: bool
+    compiles_steps: bool
 
     @property
     def numbers_per_sample(self) -> int:

@@ -6,7 +6,7 @@ from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, check_choice
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.methods import bootstrap, el_bootstrap, korn_graubard, pseudo_el, wald, woodruff
-from elsurvey.methods.base import Intervals, Request
+from elsurvey.methods.base import Intervals, Request, resamples_its_units
 
 
 def _el(parameters: Parameters, request: Request) -> Intervals:
@@ -27,12 +27,13 @@ METHODS: dict[str, Callable[[Parameters, Request], Intervals]] = {
 CAUSES: dict[str, dict[int, str]] = {
     "bootstrap": {Status.NOT_CONVERGED: "Too many resamples have no estimate. Widen the domain, or use another method."}
 }
+_TRACEABLE = ("el", "wald", "woodruff", "pseudo-el1", "pseudo-el2")
 _NEED_UNITS = ("el-bootstrap", "bootstrap", "pseudo-el1", "pseudo-el2")
 
 
 def is_traceable(method: str, *, has_key: bool) -> bool:
     """Whether a kernel can run it. An integer seed resamples with NumPy, and Korn and Graubard's needs SciPy."""
-    return has_key if "bootstrap" in method else method != "korn-graubard"
+    return has_key if resamples_its_units(method) else method in _TRACEABLE
 
 
 def intervals(parameters: Parameters, method: str, request: Request) -> Intervals:

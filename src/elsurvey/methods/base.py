@@ -19,6 +19,11 @@ def fresh_seed() -> int:
     return secrets.randbits(63)
 
 
+def resamples_its_units(method: object) -> bool:
+    """Whether this names a bootstrap method."""
+    return method in ("bootstrap", "el-bootstrap")
+
+
 @dataclass(frozen=True)
 class Request:
     level: float

@@ -5,13 +5,15 @@ No clock is read, so a script takes the same routes, and gives the same bits, ea
 
 import contextlib
 import math
-from collections.abc import Hashable, Iterable, Iterator
+import threading
+from collections.abc import Hashable, Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from elsurvey.errors import ElsurveyError
+from elsurvey.runtime.forks import after_fork, can_compile
 from elsurvey.runtime.threads import is_worker
 
 # Work that has come once usually comes again, so this share of a compilation's cost is enough to start one.
@@ -23,7 +25,17 @@ _SECONDS_TO_COMPILE_AN_ANALYSIS = 6.0
 _RESAMPLES_IN_AN_ANALYSIS = 20
 
 _seconds_spent: dict[Hashable, float] = {}
+_counting = threading.Lock()
 _decision: ContextVar[bool | None] = ContextVar("compile", default=None)
+
+
+def _forget_the_lock() -> None:
+    """A thread of the parent may have held it at the fork."""
+    global _counting
+    _counting = threading.Lock()
+
+
+after_fork(_forget_the_lock)
 
 
 class Cost(NamedTuple):
@@ -49,29 +61,36 @@ def cost_of_analysis(rows: float, kinds_of_estimand: int = 1) -> Cost:
     return Cost(rows * _SECONDS_PER_ANALYSED_ROW, kinds_of_estimand * _SECONDS_TO_COMPILE_AN_ANALYSIS)
 
 
-def passes_over_a_sample(methods: Iterable[str], resamples: int) -> float:
-    """The work of these methods on one sample, in plain analyses of it."""
-    bootstraps = sum("bootstrap" in method for method in methods)
+def passes_over_a_sample(bootstraps: int, resamples: int) -> float:
+    """The work on one sample with this many bootstrap methods, in plain analyses of it."""
     return 1 + bootstraps * resamples / _RESAMPLES_IN_AN_ANALYSIS
 
 
-def pays_to_compile(shape: Hashable, cost: Cost, compile: bool | None = None) -> bool:
-    """Whether this work, with all earlier work of the same shape, is worth a kernel. It is counted as done.
+def choose_to_compile(shape: Hashable, cost: Cost, compile: bool | None = None) -> bool:
+    """Counts this work as done, and says whether it and all earlier work of the same shape are worth a kernel.
 
-    `compile` overrides the reckoning. Once a shape is compiled, later work of that shape uses its kernel.
+    `compile` is a user's choice, which overrides the reckoning. Once a shape is compiled, later work uses its kernel.
     """
+    if compile is None and not can_compile():
+        return False
     if compile is None and (decision := _decision.get()) is not None:
         return decision
     if compile is False:
         return False
     seconds = math.inf if compile else cost.without_kernel
-    if not is_worker():  # threads come in no fixed order, so each of their pieces is judged alone
+    if is_worker():  # threads come in no fixed order, so each of their pieces is judged alone
+        return Cost(seconds, cost.compiling).is_worth_compiling
+    with _counting:
         seconds += _seconds_spent.pop(shape, 0.0)
-        # Work that is compiled spends no more time in NumPy, and its shape stays compiled.
         _seconds_spent[shape] = math.inf if Cost(seconds, cost.compiling).is_worth_compiling else seconds
         if len(_seconds_spent) > _SHAPES_KEPT:
             del _seconds_spent[next(iter(_seconds_spent))]
-    return Cost(seconds, cost.compiling).is_worth_compiling
+        return is_compiled(shape)
+
+
+def note_compiled(shape: Hashable) -> None:
+    """Records that this shape has a kernel."""
+    choose_to_compile(shape, Cost(0, 0), True)
 
 
 def is_compiled(shape: Hashable) -> bool:

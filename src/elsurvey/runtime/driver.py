@@ -31,7 +31,7 @@ Leftover = tuple["Job", Ints]
 class Job:
     """Work on numbered samples, which stores its own results."""
 
-    is_large = False  # whether the solvers' steps are worth compiling one by one, where no kernel holds them all
+    compiles_steps = False  # whether the solvers' steps are worth compiling one by one, where no kernel holds them all
     fills_groups = True  # whether copies of a sample fill a small group up
 
     @property
@@ -62,7 +62,7 @@ def run(job: Job, samples: Ints, *, compiled: bool) -> None:
 def _in_numpy(job: Job, samples: Ints) -> list[Leftover]:
     def do_group(group: tuple[Ints, Mask]) -> list[Leftover]:
         # A single sample's steps are as small as a single fit's, however many samples there are.
-        with decided(job.is_large and not job.goes_singly):
+        with decided(job.compiles_steps and not job.goes_singly):
             return list(job.in_numpy(*group))
 
     _let_the_allocator_keep_groups()
@@ -119,7 +119,8 @@ class Results:
         with self._lock:
             if self.arrays is None:
                 self.arrays = structure.unflatten([self._room_for(leaf) for leaf in leaves])
-        for array, leaf in zip(jax.tree.leaves(self.arrays), leaves):
+        for array, leaf in zip(jax.tree.leaves(self.arrays), leaves, strict=True):
+            assert np.can_cast(np.result_type(leaf), array.dtype, "same_kind"), "groups gave results of other types"
             array[samples[wanted]] = select_wanted(leaf, wanted)
 
     def _room_for(self, leaf: Any) -> np.ndarray:

@@ -23,6 +23,11 @@ def _note_fork() -> None:
 after_fork(_note_fork)
 
 
+def can_compile() -> bool:
+    """Whether compiled code can run in this process."""
+    return not _inherited_jax
+
+
 def require_usable_jax() -> None:
     """XLA would wait for ever for the threads that it started in the parent."""
     if _inherited_jax:

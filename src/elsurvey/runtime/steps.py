@@ -11,7 +11,7 @@ from elsurvey.engine.arrays import Ints, Mask, select
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.runtime import driver
 from elsurvey.runtime.batching import Batch
-from elsurvey.runtime.costs import Cost, pays_to_compile
+from elsurvey.runtime.costs import Cost, choose_to_compile
 from elsurvey.runtime.driver import Job, Leftover, Results
 
 # A pass makes several arrays of a lane's size. In larger groups they would leave the cache.
@@ -29,7 +29,7 @@ class StepCost(NamedTuple):
 def compiles_step(step: Callable, batch: Batch, lanes: int, cost: StepCost) -> bool:
     """Whether to compile `step` for this many lanes of the batch. The work is counted as done."""
     in_numpy = cost.per_call + cost.per_number * lanes * batch.numbers_per_lane
-    return pays_to_compile((step, batch.shape), Cost(in_numpy, cost.compiling))
+    return choose_to_compile((step, batch.shape), Cost(in_numpy, cost.compiling))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from elsurvey.designs.modes import Mode
 from elsurvey.engine.arrays import Ints
 from elsurvey.engine.branches import PILOT_SAMPLES
 from elsurvey.likelihoods.effort import copies_of_a_sample
+from elsurvey.methods.base import resamples_its_units
 from elsurvey.runtime.batching import Batch, Feed
 from elsurvey.runtime.constants import Constant, digest, for_kernel, is_uniform
 from elsurvey.runtime.pilots import pruning_to_share, remembered_pilot, untaken_in_numpy
@@ -44,7 +45,7 @@ class CompiledStudy:
         self._room = room
         self._rows = study.draws.plan.rows if room is None else room.rows
         self._methods = study.names(study.traceable_work.methods)
-        self._resamples = any("bootstrap" in name for name in self._methods)
+        self._resamples = any(map(resamples_its_units, self._methods))
         self._targets = {
             number: study.targets[number].for_rows(self._rows, study.recipe.source.size)
             for number in study.traceable_work.targets

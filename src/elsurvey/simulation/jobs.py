@@ -12,6 +12,7 @@ import numpy as np
 from elsurvey.engine.arrays import Ints, Mask
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError
+from elsurvey.methods.base import resamples_its_units
 from elsurvey.runtime.driver import Job, Leftover, select_wanted
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.plan import Plan
@@ -50,7 +51,7 @@ class Replicates(Job):
     work: Work
     draws: Draws
     kernel: CompiledStudy | None = None
-    is_large: bool = False
+    compiles_steps: bool = False
     is_set_apart: bool = False  # whether a group could not hold these replicates
 
     @property
@@ -93,7 +94,7 @@ class Replicates(Job):
         apart = replicates.sample.deferred | np.logical_not(picks.get("complete", True))
         if study.layout_varies:
             apart = apart | ~replicates.sample.valid
-        yield dataclasses.replace(self, is_set_apart=True, is_large=False), rows[wanted & apart]
+        yield dataclasses.replace(self, is_set_apart=True, compiles_steps=False), rows[wanted & apart]
 
     def _drawn_alone(self, number: Ints) -> tuple[Plan, Picks]:
         study = self.chunk.study
@@ -125,7 +126,7 @@ class Replicates(Job):
 
         names = study.names(self.work.methods)
         keys = None
-        if study.draws.has_key and any("bootstrap" in name for name in names):
+        if study.draws.has_key and any(map(resamples_its_units, names)):
             assert study.key is not None
             keys = replicate_key(study.key, seeds.numbers, RESAMPLING)
         request = dataclasses.replace(study.request, numbers=numbers.tolist(), keys=keys)

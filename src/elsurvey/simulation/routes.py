@@ -5,7 +5,16 @@ from typing import NamedTuple
 
 from elsurvey.designs.modes import Mode
 from elsurvey.likelihoods.effort import effort
-from elsurvey.runtime.costs import Cost, cost_of_analysis, is_compiled, passes_over_a_sample, pays_to_compile
+from elsurvey.methods.base import resamples_its_units
+from elsurvey.runtime.costs import (
+    Cost,
+    choose_to_compile,
+    cost_of_analysis,
+    is_compiled,
+    note_compiled,
+    passes_over_a_sample,
+)
+from elsurvey.runtime.forks import can_compile
 from elsurvey.sampling.padding import Room
 from elsurvey.simulation.compiled_study import CompiledStudy, can_be_padded
 from elsurvey.simulation.study import Study
@@ -30,7 +39,7 @@ class Route(NamedTuple):
 
 def choose_route(study: Study, replicates: int, compile: bool | None) -> Route:
     """The route on which this many replicates are done soonest, compiling included, unless `compile` says which."""
-    if compile is False or not replicates:
+    if compile is False or not replicates or not (compile or can_compile()):
         return Route()
     plan = study.draws.plan
     room = Room.around(plan) if can_be_padded(study) else None
@@ -40,21 +49,22 @@ def choose_route(study: Study, replicates: int, compile: bool | None) -> Route:
     generated_rows = 0 if study.recipe.source.model is None else study.recipe.source.size
     cost = cost_of_analysis(passes * (plan.rows + generated_rows), kinds_of_target)
 
-    is_large = bool(compile) or cost.without_kernel >= _COMPILATIONS_IN_A_LARGE_STUDY * cost.compiling
-    compiles_draws = study.draws.has_key and _pays_to_compile_draws(study, replicates, is_large)
+    stays_on_the_device = bool(compile) or cost.without_kernel >= _COMPILATIONS_IN_A_LARGE_STUDY * cost.compiling
+    compiles_draws = study.draws.has_key and _compiles_draws(study, replicates, stays_on_the_device)
     if room is not None:
         wasted_rows = passes * (_SLOWING_BY_PADDING * room.rows - plan.rows) / _KERNEL_SPEED
         waste = min(cost_of_analysis(wasted_rows, kinds_of_target), cost)
         if _deserves_its_own_kernel(kernel.shape, plan.counts, waste, compile):
             return Route(True, None, compiles_draws)
-    return Route(pays_to_compile(kernel.shape, cost, compile), room, compiles_draws)
+    return Route(choose_to_compile(kernel.shape, cost, compile), room, compiles_draws)
 
 
 def _passes_in_a_replicate(study: Study) -> float:
     """The work in one replicate, in plain analyses of a mean on its sample."""
     mode = Mode(study.recipe.small_sample)
     efforts = sum(effort(target.reading.estimator, mode) for target in study.targets)
-    return efforts * passes_over_a_sample(study.names(tuple(study.methods)), study.request.resamples)
+    bootstraps = sum(map(resamples_its_units, study.methods.values()))
+    return efforts * passes_over_a_sample(bootstraps, study.request.resamples)
 
 
 def _deserves_its_own_kernel(shape: Hashable, counts: tuple[int, ...], waste: Cost, compile: bool | None) -> bool:
@@ -65,13 +75,13 @@ def _deserves_its_own_kernel(shape: Hashable, counts: tuple[int, ...], waste: Co
     some_size = shape, None
     is_first_size = bool(compile) and not is_compiled(shape) and not is_compiled(some_size)
     if is_first_size:
-        pays_to_compile(some_size, waste, True)
-    return pays_to_compile((shape, counts), waste, True if is_first_size else None)
+        note_compiled(some_size)
+    return choose_to_compile((shape, counts), waste, True if is_first_size else None)
 
 
-def _pays_to_compile_draws(study: Study, replicates: int, is_large: bool) -> bool:
+def _compiles_draws(study: Study, replicates: int, stays_on_the_device: bool) -> bool:
     """Some designs visit every unit of the population, so that the draws can be large where the analysis is small."""
     plan = study.draws.plan
     cost = Cost(replicates * plan.numbers_per_draw * _SECONDS_PER_DRAWN_NUMBER, _SECONDS_TO_COMPILE_A_DRAW)
     shape: tuple = type(plan), plan.counts, plan.numbers_per_draw
-    return pays_to_compile(shape, cost, True if is_large else None)
+    return choose_to_compile(shape, cost, True if stays_on_the_device else None)

@@ -70,7 +70,7 @@ class Runner(Unplaced):
         if self._kernel is not None:
             driver.run(Replicates(chunk, study.traceable_work, self._draws, self._kernel), rows, compiled=True)
         for work in self._work_for_numpy:
-            job = Replicates(chunk, work, self._draws, is_large=self.route.compiled)
+            job = Replicates(chunk, work, self._draws, compiles_steps=self.route.compiled)
             driver.run(job, rows, compiled=False)
         if records.truth.size:
             records.truth[:] = np.where(np.isnan(study.layout.truth), records.truth, study.layout.truth)

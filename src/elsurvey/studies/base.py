@@ -27,7 +27,7 @@ class Settings:
     seed: int = 0
     executor: Any = None
     checkpoint: Path | None = None
-    keys: bool = False  # whether to draw on the device, which gives other samples
+    keys: bool = False  # whether to seed with JAX keys, which gives other samples
 
 
 class Report(NamedTuple):

@@ -67,6 +67,22 @@ def test_a_small_study_compiles_nothing(study, no_kernels, name):
     assert np.isfinite(found.replicates()["upper"]).all()
 
 
+def test_tied_quantiles_whose_greatest_value_is_zero_leak_no_warning():
+    generator = np.random.default_rng(0)
+    population = {"t": 1.0 * generator.poisson(1.2, 600), "d": generator.random(600) < 0.25}
+    with pytest.warns(els.ElsurveyWarning) as heard:
+        els.simulate(population, sampling.Simple(6), els.quantile("t", [0.25, 0.5]), where="d", replications=40)
+    assert {warning.category for warning in heard} == {els.ElsurveyWarning}
+
+
+def test_a_slow_study_in_numpy_reports_often(study, monkeypatch):
+    chunks = []
+    monkeypatch.setattr(runner.Runner, "run", lambda self, chunk: chunks.append(chunk) or self.study.empty(len(chunk)))
+    with pytest.warns(els.ElsurveyWarning):  # no replicate is computed
+        study(methods="bootstrap", replications=1500, compile=False)
+    assert len(chunks) >= 8
+
+
 def test_a_small_batch_compiles_nothing(no_kernels):
     y = np.random.default_rng(0).gamma(2, size=(40, 50))
     with compilations() as seen:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerSample, select
+from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerSample, divide, select
 from elsurvey.engine.conditioning import Standardisation, correlation, standardisation
 from elsurvey.engine.lanes import perhaps
 from elsurvey.engine.namespace import is_traced, xp
@@ -50,7 +50,7 @@ class SignedRootLikelihood(InfluenceLikelihood):
         if is_traced(singular):  # the host and a kernel would choose different inverses
             return found._replace(mix=xp.where(singular[:, None, None], np.nan, found.mix))
         # A few events can fall in the same units by chance, so their columns are not trusted to be dependent.
-        share = self.estimate / self.influence.limits[..., 1]
+        share = divide(self.estimate, self.influence.limits[..., 1])  # a quantile's greatest value may be zero
         events = np.fmin.reduce(self.influence.kish_size * np.minimum(share, 1 - share), axis=1)
         doubt = np.where(singular & (events < TRUSTED_EVENTS), 1 / (2 + events), 0)[:, None, None]
         return standardisation(matrix * (1 - doubt * (1 - np.eye(size))))

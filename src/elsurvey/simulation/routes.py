@@ -45,7 +45,7 @@ def choose_route(study: Study, replicates: int, compile: bool | None) -> Route:
     room = Room.around(plan) if can_be_padded(study) else None
     kernel = CompiledStudy(study, room)
     kinds_of_target = max(len(kernel.members), 1)
-    passes = replicates * _passes_in_a_replicate(study)
+    passes = replicates * passes_in_a_replicate(study)
     generated_rows = 0 if study.recipe.source.model is None else study.recipe.source.size
     cost = cost_of_analysis(passes * (plan.rows + generated_rows), kinds_of_target)
 
@@ -59,7 +59,7 @@ def choose_route(study: Study, replicates: int, compile: bool | None) -> Route:
     return Route(choose_to_compile(kernel.shape, cost, compile), room, compiles_draws)
 
 
-def _passes_in_a_replicate(study: Study) -> float:
+def passes_in_a_replicate(study: Study) -> float:
     """The work in one replicate, in plain analyses of a mean on its sample."""
     mode = Mode(study.recipe.small_sample)
     efforts = sum(effort(target.reading.estimator, mode) for target in study.targets)

@@ -8,16 +8,19 @@ import numpy as np
 
 from elsurvey.engine.status import Status
 from elsurvey.runtime import driver
+from elsurvey.runtime.costs import cost_of_analysis
 from elsurvey.runtime.threads import cores
 from elsurvey.simulation.compiled_study import BLOCKS_PER_CALL, CompiledStudy
 from elsurvey.simulation.draws import Draws, Unplaced
 from elsurvey.simulation.jobs import Chunk, Replicates
 from elsurvey.simulation.records import Records
-from elsurvey.simulation.routes import Route
+from elsurvey.simulation.routes import Route, passes_in_a_replicate
 from elsurvey.simulation.study import Study, Work
 
 _CHUNK_OF_SINGLES = 256
-_GROUPS_IN_A_CHUNK = 4
+# In NumPy, nominally. Progress is shown and saved only between chunks.
+_SECONDS_IN_A_CHUNK = 0.5
+_SHORTEST_CHUNK = 64
 _CALLS_IN_A_CHUNK = 2
 
 
@@ -50,8 +53,11 @@ class Runner(Unplaced):
         if self.holds_python:
             return min(_CHUNK_OF_SINGLES, -(replications // -cores()))
         if self._kernel is None:
-            block = driver.largest_group(self.study.numbers_per_sample(self.study.draws.plan.rows))
-            most_blocks = _GROUPS_IN_A_CHUNK
+            rows = self.study.draws.plan.rows
+            seconds_each = cost_of_analysis(rows * passes_in_a_replicate(self.study)).without_kernel
+            longest_chunk = max(int(_SECONDS_IN_A_CHUNK / seconds_each), _SHORTEST_CHUNK)
+            block = min(driver.largest_group(self.study.numbers_per_sample(rows)), longest_chunk)
+            most_blocks = longest_chunk // block
         elif self._kernel.batch.on_accelerator:
             return self._kernel.batch.block
         else:

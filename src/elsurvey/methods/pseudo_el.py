@@ -111,8 +111,8 @@ def _intervals(parameters: Parameters, request: Request, with_probabilities: boo
         return _of_each_parameter(parameters, estimator, request, with_probabilities)
     if evidently(in_a_domain):
         raise ElsurveyError(
-            "A pseudo likelihood with constraints is defined for the whole sample, not for a domain, which is also what "
-            'missing="drop" leaves. Use "pseudo-el1" without calibration, or another method.'
+            "A pseudo likelihood with constraints is defined for the whole sample, not for a domain, which is also "
+            'what missing="drop" leaves. Use "pseudo-el1" without calibration, or another method.'
         )
     found = _of_each_parameter(parameters, estimator, request, with_probabilities)
     # A kernel cannot refuse, so it leaves such a sample to NumPy.

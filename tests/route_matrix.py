@@ -60,6 +60,8 @@ def cells(seed=0):
     wanted += [(estimand, True, method) for estimand in ("mean", "total", "heaped median") for method in RIVALS]
     for turn, (estimand, statistic, method) in enumerate(wanted, start=seed):
         option = options[(turn + turn // len(ESTIMANDS)) % len(options)]
+        if estimand == "multinomial" and statistic is not True:
+            continue  # it has no kernel, and its profiles can take many minutes
         yield Cell(samplers[turn % len(samplers)], estimand, option, statistic, method, seed)
 
 

@@ -105,11 +105,11 @@ def test_a_local_cluster_outlasts_a_slow_restart_and_shares_the_cache_and_the_ca
         assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
         os.kill(*client.run(os.getpid).values(), signal.SIGKILL)
         monkeypatch.setattr(executors, "_PATIENCE", 60)
-        found = study(executor=client, methods="wald", small_sample=False)
+        found = study(compile=True, executor=client, methods="wald", small_sample=False)
     pd.testing.assert_frame_equal(
         found.replicates(), study(methods="wald", small_sample=False).replicates(), rtol=1e-10
     )
-    assert any((tmp_path / "elsurvey").glob("*replicate*"))
+    assert any((tmp_path / "elsurvey").glob("*analyse*"))
 
 
 EVERYTHING = """

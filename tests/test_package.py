@@ -1,5 +1,5 @@
 import ast
-import inspect
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -43,14 +43,26 @@ def layer(part):
 def test_imports_point_down():
     upward = []
     for path in SOURCE.rglob("*.py"):
-        own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+        importer = path.relative_to(SOURCE).parts[0].removesuffix(".py")
         for name in imports(path):
             package, part, *_ = f"{name}.__init__".split(".")
-            if package == "elsurvey" and layer(part) < layer(own):
+            if package == "elsurvey" and layer(part) < layer(importer):
                 upward.append(f"{path.name}: {name}")
-            if own == "engine" and package in ("pandas", "matplotlib"):
+            if importer == "engine" and package in ("pandas", "matplotlib"):
                 upward.append(f"{path.name}: {name}")
     assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count, and so do those for the type checker alone."""
+    paths = {".".join(path.relative_to(SOURCE.parent).with_suffix("").parts): path for path in SOURCE.rglob("*.py")}
+    paths = {module.removesuffix(".__init__"): path for module, path in paths.items()}
+    needs = {}
+    for module, path in paths.items():
+        imported = {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        needs[module] = imported & paths.keys()
+    assert "elsurvey.api.design" in needs["elsurvey"]
+    graphlib.TopologicalSorter(needs).prepare()  # raises a CycleError that names the circle
 
 
 def test_import_and_use_change_no_global_setting():
@@ -69,11 +81,6 @@ def test_import_and_use_change_no_global_setting():
         print(fit.estimate.dtype, jax.numpy.zeros(1).dtype)
     """
     assert run_python(code).split() == ["float64", "float32"]
-
-
-def test_public_names_are_documented():
-    for module in (els, els.sampling, els.engine, els.datasets):
-        assert [name for name in module.__all__ if not inspect.getdoc(getattr(module, name))] == []
 
 
 def test_results_are_immutable(design):

@@ -67,7 +67,7 @@ class _Display(threading.Thread):
 
 
 @contextlib.contextmanager
-def working(what: str, unit: str = "steps", *, visible: bool = True) -> Iterator[Progress]:
+def progress_display(what: str, unit: str = "steps", *, visible: bool = True) -> Iterator[Progress]:
     """Shows what is being done and for how long, and says when that is compiling.
 
     Only the outermost one shows. If that one is not `visible`, nothing does.
@@ -90,8 +90,8 @@ def working(what: str, unit: str = "steps", *, visible: bool = True) -> Iterator
 
 
 def shown(steps: Iterable[T], count: int, what: str) -> Iterator[T]:
-    """`working`, with the share of the steps that are done. It also counts for an outer display that has no total."""
-    with working(what) as progress:
+    """`progress_display`, with the share of steps done. It also counts for an outer display that has no total."""
+    with progress_display(what) as progress:
         if _this_thread.progress.total is None:
             progress = _this_thread.progress
         progress.total = count

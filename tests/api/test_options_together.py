@@ -172,7 +172,7 @@ def test_no_bar_shows_in_a_log(monkeypatch):
         assert progress.bars_may_show() == shows
     monkeypatch.setattr(sys, "stderr", log := io.StringIO())
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
-    with progress.working("fitting"):
+    with progress.progress_display("fitting"):
         for thread in threading.enumerate():
             if isinstance(thread, progress._Display):
                 thread.join(10)

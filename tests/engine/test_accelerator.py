@@ -23,7 +23,7 @@ def calls(monkeypatch):
         return call(self, kernel, lanes, used)
 
     monkeypatch.setattr(Batch, "_call", recorded)
-    with costs.decided(True):
+    with costs.compile_setting(True):
         yield seen
 
 

@@ -23,9 +23,9 @@ def test_new_data_of_a_like_size_compile_nothing():
         design.fit(els.mean("y"), by="d").to_frame(level)
         design.fit(els.mean("y")).deviance(np.linspace(8, 10, points))
 
-    with compilations() as first, costs.decided(True):
+    with compilations() as first, costs.compile_setting(True):
         analyse(1100, 17, 3, 0.95)
-    with compilations() as later, costs.decided(True):
+    with compilations() as later, costs.compile_setting(True):
         analyse(1500, 25, 5000, 0.9)
         analyse(2048, 20, 70, 0.99)
     assert len(first) == 3  # the linearisation, the ends and the deviance
@@ -36,7 +36,7 @@ def test_a_warm_started_grid_equals_points_solved_alone(design):
     fit = design.fit(els.mean("y"))
     grid = np.linspace(0, 9, 30_000)
     order = np.random.default_rng(1).permutation(len(grid))
-    with costs.decided(True):
+    with costs.compile_setting(True):
         found = fit.deviance(grid)
     assert np.isinf(found).any() and np.isfinite(found).any()
     np.testing.assert_allclose(found[order], fit.deviance(grid[order]), rtol=1e-8, atol=1e-10)
@@ -57,7 +57,7 @@ WORK = """
 
 @pytest.mark.slow
 def test_several_devices_give_what_one_does():
-    report = """
+    to_parameters = """
     import jax
     from elsurvey.runtime import batching, threads
     (placed,) = batching.Batch(y, 1)._data
@@ -70,7 +70,7 @@ def test_several_devices_give_what_one_does():
         assert list(places) == [{jax.devices()[2]}] * 4
     print(len(placed.sharding.device_set), *results)
     """
-    printed = run_python(WORK + report, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"})
+    printed = run_python(WORK + to_parameters, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"})
     devices, *results = np.loadtxt(io.StringIO(printed))
     here = {}
     exec(textwrap.dedent(WORK), here)

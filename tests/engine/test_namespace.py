@@ -7,7 +7,7 @@ from scipy import stats
 
 from elsurvey.engine import conditioning
 from elsurvey.engine.arrays import group_sum, group_take
-from elsurvey.engine.branches import takes, untaken, without
+from elsurvey.engine.branches import leaving_out, needs_branch, unneeded_branches
 from elsurvey.engine.sorting import argsort
 from elsurvey.likelihoods.thresholds import Level
 
@@ -55,12 +55,14 @@ def test_a_kernels_thresholds_are_students():
 
 
 def test_a_kernel_leaves_out_what_the_pilot_never_took():
-    left_out = untaken(lambda: [takes(name, np.array([taken])) for name, taken in zip("aab", (True, False, False))])
+    left_out = unneeded_branches(
+        lambda: [needs_branch(name, np.array([taken])) for name, taken in zip("aab", (True, False, False))]
+    )
     assert left_out == {"b"}
 
     def kernel(mask):
-        with without(left_out) as pruning:
-            return takes("a", mask), takes("b", mask), takes("c", mask), pruning.missed
+        with leaving_out(left_out) as pruning:
+            return needs_branch("a", mask), needs_branch("b", mask), needs_branch("c", mask), pruning.missed
 
     found = np.array(jax.vmap(kernel)(np.array([[True], [False]])))
     assert found.T.tolist() == [[True, False, True, True], [True, False, True, False]]

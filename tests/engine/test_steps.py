@@ -55,7 +55,9 @@ def test_lbfgs_reaches_the_profile_that_newton_does(design):
     along, across = likelihood.frame((1,))
     start = along[..., 0] * fit.se[1] + 0.7 * across[..., 0]
     reached = likelihood.batch.run(lbfgs_profile, lane, start, across)
-    before, after = (fit.deviance(fit.estimate + likelihood.problem.report[0] @ point[0]) for point in (start, reached))
+    before, after = (
+        fit.deviance(fit.estimate + likelihood.problem.to_parameters[0] @ point[0]) for point in (start, reached)
+    )
     assert before > after + 0.1
     assert after == pytest.approx(fit.test({"x": fit.estimate[1] + fit.se[1]}).statistic, rel=1e-8)
 

@@ -66,7 +66,7 @@ EQUATIONS = {
 def test_equations_give_their_own_derivatives_for_each_lane(design, name):
     estimand, wrap = EQUATIONS[name]
     analysis = design.fit(estimand)._parameters
-    problem = analysis.problem(analysis.everything)
+    problem = analysis.problem(analysis.all_parameters)
     equations = wrap(problem.equations())
     assert not equations.needs_autodiff
     generator = np.random.default_rng(1)

@@ -69,7 +69,7 @@ DESIGNS = {
 @pytest.mark.parametrize("estimand", [els.quantile("y", [0.3, 0.5, 0.7]), els.quantile(["y", "x"], 0.4)])
 def test_no_point_within_the_ties_is_lower(heaped, clustered, design, estimand):
     fit = DESIGNS[design](heaped, clustered).fit(estimand)
-    index = fit._parameters.everything
+    index = fit._parameters.all_parameters
     likelihood, _ = fit._parameters.likelihood(index)
     values = fit.estimate.round() + np.array(list(itertools.product([-1, 0, 1], repeat=len(index))))
     samples = np.zeros(len(values), int)

@@ -13,7 +13,7 @@ import pytest
 import elsurvey as els
 from elsurvey import sampling
 from elsurvey.simulation import simulate as entry
-from elsurvey.simulation.readings import Followed, ReadOnHost
+from elsurvey.simulation.readings import ReadOnHost, ReplicateReading
 
 SAMPLER, FIGURES = sampling.Pareto("size", 60), ["estimate", "lower", "upper"]
 
@@ -63,14 +63,18 @@ def spoil(columns, xp):
 
 
 CASES = {
-    "means by domain": (els.mean(["y", "x"]), {"where": "kept", "by": "grade"}, Followed),
-    "shares": (els.proportion("grade"), {}, Followed),
-    "known line": (els.poverty_rate("y", line=4), {}, Followed),
-    "whole population": (els.poverty_rate("y", fraction=0.9), {"where": "kept"}, Followed),
-    "equation": (els.equation(lambda t, row: row["y"] * (row["kind"] != "a") - t, start=1), {}, Followed),
-    "formula": (els.glm("np.log(y) ~ x * kind + C(grade) + I(x > 4) + np.sqrt(size)", offset="x"), {}, Followed),
-    "marked response": (els.mean("y"), {"response": "answered ~ x"}, Followed),
-    "unmarked response": (els.total("y"), {"response": "~ size"}, Followed),
+    "means by domain": (els.mean(["y", "x"]), {"where": "kept", "by": "grade"}, ReplicateReading),
+    "shares": (els.proportion("grade"), {}, ReplicateReading),
+    "known line": (els.poverty_rate("y", line=4), {}, ReplicateReading),
+    "whole population": (els.poverty_rate("y", fraction=0.9), {"where": "kept"}, ReplicateReading),
+    "equation": (els.equation(lambda t, row: row["y"] * (row["kind"] != "a") - t, start=1), {}, ReplicateReading),
+    "formula": (
+        els.glm("np.log(y) ~ x * kind + C(grade) + I(x > 4) + np.sqrt(size)", offset="x"),
+        {},
+        ReplicateReading,
+    ),
+    "marked response": (els.mean("y"), {"response": "answered ~ x"}, ReplicateReading),
+    "unmarked response": (els.total("y"), {"response": "~ size"}, ReplicateReading),
     "pandas": (els.glm("y ~ x.between(3, 5)"), {}, ReadOnHost),
 }
 
@@ -102,7 +106,7 @@ def test_a_transform_keeps_what_it_learnt_from_the_population(population, study,
     assert readings == [ReadOnHost]
     written = els.glm(f"y ~ I(x - {float(population['x'].mean())!r})")
     expected = study(estimand=written, alter=alter, methods="wald", replications=2)
-    assert readings == [Followed]
+    assert readings == [ReplicateReading]
     np.testing.assert_allclose(of(found, "wald"), of(expected, "wald"), rtol=1e-9)
 
 

@@ -26,7 +26,7 @@ from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.base import Index
 from elsurvey.likelihoods.hypotheses import Tests, likelihood_tests
 from elsurvey.methods.base import Intervals, Request
-from elsurvey.progress import working
+from elsurvey.progress import progress_display
 from elsurvey.runtime.costs import check_compile
 from elsurvey.tables.formula import formula_columns
 from elsurvey.tables.margins import Margin, named_equations
@@ -43,9 +43,9 @@ class _Estimates(NamedTuple):
 
 
 def _estimates(analysis: Analysis, *_: Any) -> tuple[_Estimates, Mask]:
-    status = analysis.gather("status").max(axis=1)
-    found = _Estimates(analysis.gather("estimate"), analysis.gather("se"), analysis.df.astype(int), status)
-    return found, xp.any(may_be_mended(analysis.gather("status")), axis=1)
+    status = analysis.status.max(axis=1)
+    found = _Estimates(analysis.estimate, analysis.se, analysis.df.astype(int), status)
+    return found, xp.any(may_be_mended(analysis.status), axis=1)
 
 
 def _intervals(analysis: Analysis, request: Request, method: str, _: None) -> tuple[tuple[Intervals, _Estimates], Mask]:
@@ -55,7 +55,7 @@ def _intervals(analysis: Analysis, request: Request, method: str, _: None) -> tu
 
 
 def _deviances(analysis: Analysis, _: Request, __: str, points: PerParameter) -> tuple[PerSample, Mask]:
-    deviance, status = analysis.profile(np.arange(len(points)), analysis.everything, points)
+    deviance, status = analysis.profile(np.arange(len(points)), analysis.all_parameters, points)
     return deviance, may_be_mended(status) | (xp.isnan(deviance) & (status < FIRST_FAILURE))
 
 
@@ -80,7 +80,7 @@ class BatchFit(Displayed, Immutable):
     @property
     def _estimates(self) -> _Estimates:
         if self._known is None:
-            with working("fitting samples"):
+            with progress_display("fitting samples"):
                 self._known = self._samples.ask(_estimates, Request(0.95), "", None, traceable=True)
         return self._known
 
@@ -111,7 +111,7 @@ class BatchFit(Displayed, Immutable):
 
     def _intervals(self, request: Request, method: str) -> Intervals:
         if (method, request) not in self._found:
-            with working("intervals"):
+            with progress_display("intervals"):
                 traceable = methods.is_traceable(method, has_key=False)
                 found, estimates = self._samples.ask(_intervals, request, method, None, traceable=traceable)
             self._found[method, request], self._known = found, self._known or estimates
@@ -133,7 +133,7 @@ class BatchFit(Displayed, Immutable):
     def deviance(self, theta: Any) -> Floats:
         """Each sample's deviance, of shape (R,), at one θ or at its own row of a θ of shape (R, p)."""
         points = self._points(theta, self.names)
-        with working("deviances"):
+        with progress_display("deviances"):
             return self._samples.ask(_deviances, Request(0.95), "", points, traceable=True)
 
     def test(self, null: Any = 0.0) -> TestResult:
@@ -150,7 +150,7 @@ class BatchFit(Displayed, Immutable):
         points = self._points(
             np.full(len(index), values) if np.ndim(values) == 0 else values, [self.names[j] for j in index]
         )
-        with working("tests"):
+        with progress_display("tests"):
             found = self._samples.ask(_tests, Request(0.95), index, points, traceable=True)
         warn_of_failures(found.status, "samples")
         statistic = np.where(found.status >= FIRST_FAILURE, np.nan, found.statistic)

@@ -18,7 +18,7 @@ from elsurvey.designs.structure import Checks, Structure, required_codes
 from elsurvey.engine.arrays import Floats, Ints, PerRow
 from elsurvey.errors import ElsurveyError, check_choice, listing, warn
 from elsurvey.runtime.threads import THREADED_ROWS, in_order
-from elsurvey.tables.crossing import crossed, several
+from elsurvey.tables.crossing import crossed, listed_columns
 from elsurvey.tables.table import Table, describe, is_name
 
 
@@ -29,7 +29,7 @@ def _codes(table: Table, argument: Any, role: str, checks: Checks) -> Ints:
 def read_structure(table: Table, strata: Any, cluster: Any) -> Structure:
     checks, codes, levels = Checks(), None, None
     if strata is not None:
-        for own in (variables := several(table, strata)):
+        for own in (variables := listed_columns(table, strata)):
             _codes(table, own, "strata", checks)
         codes, levels = crossed(table, variables, "strata")
     clusters = None if cluster is None else _codes(table, cluster, "cluster", checks)
@@ -38,7 +38,9 @@ def read_structure(table: Table, strata: Any, cluster: Any) -> Structure:
 
 def read_weight(table: Table, weight: Any, checks: Checks, role: str = "weight") -> PerRow:
     """A list holds a factor for each stage."""
-    each = [checks.weights(table.numbers(own, role)[None], describe(own, role)) for own in several(table, weight)]
+    each = [
+        checks.weights(table.numbers(own, role)[None], describe(own, role)) for own in listed_columns(table, weight)
+    ]
     return functools.reduce(np.multiply, each)
 
 
@@ -57,7 +59,7 @@ def read_poisson(table: Table, prob: Any, cluster: Any, small_sample: SmallSampl
 
 def _strata_by_stage(table: Table, strata: Any, clusters: list) -> tuple[Any, Any]:
     """Here a list of strata is crossed, and in R it gives one for each stage. Crossing those would cut clusters."""
-    columns = [] if strata is None or clusters[0] is None else several(table, strata)
+    columns = [] if strata is None or clusters[0] is None else listed_columns(table, strata)
     if len(columns) < 2:
         return strata, None
     ids, within_first, within_all = (
@@ -79,7 +81,7 @@ def _strata_by_stage(table: Table, strata: Any, clusters: list) -> tuple[Any, An
 
 
 def _stages(table: Table, argument: Any, role: str) -> list:
-    stages = several(table, argument)
+    stages = listed_columns(table, argument)
     if len(stages) > 2:
         raise ElsurveyError(
             f"{role} lists {len(stages)} stages, and at most two can be declared. Leave the later ones out: the second "
@@ -101,7 +103,9 @@ def read_sample(
     if weight is not None:
         weight = read_weight(table, weight, checks)
     if prob is not None:
-        weight = functools.reduce(np.multiply, [_weight_of_probability(table, p, checks) for p in several(table, prob)])
+        weight = functools.reduce(
+            np.multiply, [_weight_of_probability(table, p, checks) for p in listed_columns(table, prob)]
+        )
     fractions = [None if name is None else table.numbers(name, "fpc")[None] for name in names]
     if clusters[1] is not None or names[1] is not None:
         if clusters[0] is None:

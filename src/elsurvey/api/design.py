@@ -31,7 +31,7 @@ from elsurvey.engine.arrays import Floats, divide
 from elsurvey.errors import Immutable, checked_keywords, warn
 from elsurvey.estimands.base import Estimand
 from elsurvey.estimands.variables import check_estimand, read_domain, refuse_missing
-from elsurvey.progress import working
+from elsurvey.progress import progress_display
 from elsurvey.tables.margins import Margin, read_margins, reconciled
 from elsurvey.tables.table import Table
 
@@ -215,7 +215,7 @@ class Design(Displayed, Immutable):
         if distance is not _AS_BEFORE and distance != self._distance:
             design._distance = distance
             design._start = dataclasses.replace(self._sample, calibration=None) if self._margins else self._start
-        with working("calibrating"):
+        with progress_display("calibrating"):
             design._sample = calibrate(design._start, list(design._margins), design._distance)
         return design
 
@@ -334,7 +334,7 @@ class Design(Displayed, Immutable):
             refuse_missing(f"Column {standard.name!r}", int(ungrouped.sum()), missing)
             domain, dropped = domain & ~ungrouped, dropped | ungrouped
         fitting = Fitting(table, self._sample, estimand, domain, missing, response, standard)
-        with working("fitting"):
+        with progress_display("fitting"):
             return fitting.whole(np.flatnonzero(dropped)) if by is None else fitting.by(by, int(dropped.sum()))
 
     @overload

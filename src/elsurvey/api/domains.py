@@ -24,7 +24,7 @@ from elsurvey.limits import LIMITS, check_limit
 from elsurvey.methods.base import Intervals, Request
 from elsurvey.progress import shown
 from elsurvey.runtime.threads import THREADED_ROWS, in_order
-from elsurvey.tables.crossing import crossed, several
+from elsurvey.tables.crossing import crossed, listed_columns
 from elsurvey.tables.table import Labels, Table, is_name
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class UnknownDomainError(ElsurveyError, KeyError):
 
 def domain_labels(table: Table, by: Any, domain: Mask) -> tuple[list[str], Labels]:
     """The grouping variables' names, and each row's domain. Several variables give tuples as labels."""
-    columns = several(table, by)
+    columns = listed_columns(table, by)
     codes, levels = crossed(table, columns, "by")
     if len(levels) > LIMITS["domains"][0]:
         # A label with no row in `where` is listed as an empty domain only while there is room for it.

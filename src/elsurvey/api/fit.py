@@ -25,7 +25,7 @@ from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.likelihoods.pooled import pooling_figures
 from elsurvey.likelihoods.thresholds import hotelling
 from elsurvey.methods.base import Intervals, Request
-from elsurvey.progress import working
+from elsurvey.progress import progress_display
 from elsurvey.tables.table import Table
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class Fit(Displayed, Immutable):
         self._each = list(each) or [rows] * len(parameters.names)
         self._parameters, self._rows, self._dropped, self._table = parameters, rows, dropped, table
         self._solved_elsewhere: Callable[[float], Intervals] | None = None
-        self._status = parameters.gather("status")[0]
+        self._status = parameters.status[0]
         self._found: dict[tuple[str, Request], Intervals] = {}
 
     def _announced(self) -> "Fit":
@@ -74,18 +74,18 @@ class Fit(Displayed, Immutable):
     @property
     def estimate(self) -> Floats:
         """The estimates, of shape (p,)."""
-        return self._parameters.gather("estimate")[0]
+        return self._parameters.estimate[0]
 
     @property
     def se(self) -> Floats:
         """Linearised standard errors, of shape (p,). The likelihood intervals do not use them."""
-        return self._parameters.gather("se")[0]
+        return self._parameters.se[0]
 
     @property
     def covariance(self) -> Floats:
         """The linearised covariance matrix, of shape (p, p)."""
         known = np.where(self.se > 0, 1, self.se)
-        return self._parameters.covariance(self._parameters.everything)[0] * np.outer(known, known)
+        return self._parameters.covariance(self._parameters.all_parameters)[0] * np.outer(known, known)
 
     @property
     def df(self) -> int:
@@ -116,7 +116,7 @@ class Fit(Displayed, Immutable):
         if method == "el" and self._solved_elsewhere is not None:
             return self._solved_elsewhere(request.level)
         if (method, request) not in self._found:
-            with working("intervals"):
+            with progress_display("intervals"):
                 self._found[method, request] = methods.intervals(self._parameters, method, request)
         return self._found[method, request]
 
@@ -146,7 +146,7 @@ class Fit(Displayed, Immutable):
 
     def deviance(self, theta: Any) -> Floats:
         """The deviance r at points of shape (..., p), in one batch. It is infinite outside the hull."""
-        return profile_points(self._parameters, self._parameters.everything, theta).value
+        return profile_points(self._parameters, self._parameters.all_parameters, theta).value
 
     @property
     def _naming(self) -> Naming:
@@ -229,7 +229,9 @@ class Fit(Displayed, Immutable):
     def region(self, names: Sequence[str] | None = None, *, levels: float | Sequence[float] = 0.95) -> Region:
         """The joint confidence region of some parameters (by default all), whatever the rest are."""
         return Region(
-            self._parameters, self._parameters.everything if names is None else self._naming.positions(names), levels
+            self._parameters,
+            self._parameters.all_parameters if names is None else self._naming.positions(names),
+            levels,
         )
 
     def traceable(self) -> Callable[[Any], Any]:
@@ -238,7 +240,7 @@ class Fit(Displayed, Immutable):
         It is not for quantiles and other step functions, nor for non-linear results of `derive`. With a profile
         likelihood it also needs a fit without nuisance parameters.
         """
-        likelihood, _ = self._parameters.likelihood(self._parameters.everything)
+        likelihood, _ = self._parameters.likelihood(self._parameters.all_parameters)
         if self.status.failed:
             raise ElsurveyError(self.status.message)
         if (function := likelihood.traceable()) is None:

@@ -60,7 +60,7 @@ class Fitting:
         return np.bincount(rows, minlength=self.table.rows) > 0
 
     def _fit(self, analysis: Analysis, rows: int, dropped: Ints) -> Fit:
-        status = int(analysis.gather("status").max())
+        status = int(analysis.status.max())
         causes = {status: reason} if status != Status.EMPTY_DOMAIN and (reason := analysis.reason) else {}
         return Fit(analysis, rows, dropped, self.table, causes=causes)
 
@@ -154,7 +154,7 @@ class Fitting:
         solved, fits = fitting._batches(members)
         fit_of = functools.partial(fitting._fit_of, members, solved, fits)
         found = DomainFits(names, labels.levels, solved, fit_of, dropped + unlabelled)
-        for note in found._status_notes(part.parameters.gather("status") for part in solved):
+        for note in found._status_notes(part.parameters.status for part in solved):
             warn(note)
         noted: dict[str, list] = {}
         for part in solved:

@@ -18,8 +18,8 @@ _STATUS_TEXT = np.array([str(status) for status in Status], dtype=object)
 def interval_columns(parameters: Parameters, found: Intervals, rows: Ints | Sequence[int]) -> dict[str, Numbers]:
     """Each has an entry for each parameter of each sample in turn."""
     columns = {
-        "estimate": parameters.gather("estimate"),
-        "se": parameters.gather("se"),
+        "estimate": parameters.estimate,
+        "se": parameters.se,
         "lower": found.ends[..., 0],
         "upper": found.ends[..., 1],
         "df": parameters.each_df.astype(int),
@@ -32,17 +32,17 @@ def interval_columns(parameters: Parameters, found: Intervals, rows: Ints | Sequ
 
 
 def _p_values(parameters: Parameters) -> PerParameter:
-    df = parameters.gather("marginal_df")
+    df = parameters.marginal_df
     deviance, samples = np.full(df.shape, np.nan), np.arange(len(df))
-    for j in parameters.everything if parameters.tests_zero else ():
+    for j in parameters.all_parameters if parameters.tests_zero else ():
         deviance[:, j] = parameters.profile(samples, (j,), np.zeros((len(df), 1))).value
     return hotelling(1, df, parameters.sample.mode).p_value(deviance)
 
 
 def summary_columns(parameters: Parameters, columns: dict[str, Numbers], exp: bool) -> dict[str, Any]:
     """Adds to `interval_columns`."""
-    df = parameters.gather("marginal_df").astype(float)
-    has_df = parameters.sample.mode.uses_df & (parameters.gather("status") == Status.CONVERGED)
+    df = parameters.marginal_df.astype(float)
+    has_df = parameters.sample.mode.uses_df & (parameters.status == Status.CONVERGED)
     columns = columns | {
         "pvalue": _p_values(parameters).ravel(),
         "effective_df": np.where(has_df, df, np.nan).ravel(),

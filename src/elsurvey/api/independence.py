@@ -76,7 +76,7 @@ def _rows_in_lone_categories(sample: Sample, codes: Ints, domain: Mask) -> Ints:
     """The size of each category that lies within one cluster, and so shows no variance of its own."""
     sizes = []
     for code in np.unique(codes[domain]):
-        held = sample.held(inside := (domain & (codes == code))[None])
+        held = sample.units_with_rows(inside := (domain & (codes == code))[None])
         support = DomainSupport.of(sample, held, held, np.ones(1, bool), sample.footprints(inside))
         if support.status[0] == Status.SINGLE_CLUSTER:
             sizes.append(inside.sum())
@@ -97,7 +97,7 @@ def _test(completed: Completed, codes: Ints, domain: Mask) -> TestResult:
         for (_, sample), own, inside in zip(completed, cell[:, None], domain)
     ]
     analysis = Pooled(each) if len(each) > 1 else each[0]
-    shares = analysis.influence(analysis.everything)
+    shares = analysis.influence(analysis.all_parameters)
     if (status := Status(shares.linear_status.max())) > Status.DEGENERATE:
         return TestResult(np.nan, np.nan, np.nan, status)
     lone = [_rows_in_lone_categories(completed[0][1], own[0], domain[0]) for own in codes]

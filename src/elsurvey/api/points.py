@@ -12,7 +12,7 @@ from elsurvey.errors import ElsurveyError, listing, warn
 from elsurvey.likelihoods.base import Index, Outcome
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import check_limit
-from elsurvey.progress import working
+from elsurvey.progress import progress_display
 
 _POINTS_AT_ONCE = 1 << 16
 
@@ -30,7 +30,7 @@ def status_notes(labels: Sequence[Any], status: Ints, cause: Callable[[int], str
 
 def constant_causes(parameters: Parameters) -> dict[int, str]:
     """The usual message for no variation advises the default statistic, which is no help to one who has it."""
-    if not parameters.sample.mode.guards_corners:
+    if not parameters.sample.mode.has_sparse_data_rules:
         return {}
     return {
         Status.DEGENERATE: "The likelihood is degenerate, because the sample shows no variation, so the ends are NaN."
@@ -65,7 +65,7 @@ def profile_points(parameters: Parameters, index: Index, theta: Any, progress: b
     # A profile holds a basis for each point, and a direct search many trial points.
     searched = parameters.likelihood(index)[0].is_searched
     step = max(64, _POINTS_AT_ONCE // (32 if searched else max(1, len(parameters.names) ** 2 // 4)))
-    with working("deviance", "points", visible=progress) as shown:
+    with progress_display("deviance", "points", visible=progress) as shown:
         shown.total = len(flat)
         for start in range(0, len(flat), step):
             part = slice(start, start + step)

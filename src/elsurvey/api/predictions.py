@@ -65,8 +65,8 @@ class _Averages:
                 raise ElsurveyError(unknown("predictor", name, self.estimator.predictors))
         self.base, self.table, self.used = base, table, np.zeros(table.rows, bool)
         self.used[base.table_rows] = True
-        self.theta, self._inside = np.nan_to_num(base.gather("estimate")[0]), np.flatnonzero(base.rows.inside[0])
-        adjusted = base.problem(base.everything).adjusted_weight
+        self.theta, self._inside = np.nan_to_num(base.estimate[0]), np.flatnonzero(base.rows.inside[0])
+        adjusted = base.problem(base.all_parameters).adjusted_weight
         weight = (base.rows.weight if adjusted is None else adjusted)[0, self._inside]
         self.share = weight / weight.sum()
 

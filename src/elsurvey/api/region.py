@@ -19,7 +19,7 @@ from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.likelihoods.thresholds import hotelling
 from elsurvey.limits import check_limit
 from elsurvey.plots.shapes import Contours, Curve
-from elsurvey.progress import working
+from elsurvey.progress import progress_display
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,7 +59,7 @@ class Region(Displayed, Immutable):
         if not self._levels:
             raise ElsurveyError("levels is empty. Give at least one, such as 0.95.")
         self._parameters, self._index, self._dimension = parameters, index, parameters.tested_dimension(index)
-        self._estimate = parameters.gather("estimate")[0, list(index)]
+        self._estimate = parameters.estimate[0, list(index)]
         self._found: dict[tuple[float, int], Outcome] = {}
         self._extents: dict[float, Floats] = {}
         self._star_shaped: dict[float, bool] = {}
@@ -94,7 +94,7 @@ class Region(Displayed, Immutable):
             raise ElsurveyError(
                 f"This needs a region of {size} parameters, not {len(self._index)}. Choose them with names."
             )
-        for name, status in zip(self.names, self._parameters.gather("status")[0, list(self._index)]):
+        for name, status in zip(self.names, self._parameters.status[0, list(self._index)]):
             if status != Status.CONVERGED:
                 raise ElsurveyError(f"{name!r} has no region. {Status(status).message}")
         if self._dimension < size:
@@ -292,16 +292,13 @@ class Region(Displayed, Immutable):
 
         if len(self._index) == 1:
             return regions.deviance_curve(self._curve(), ax)
-        with working("drawing a region"):
+        with progress_display("drawing a region"):
             contours = self._contours()
         return regions.contours(contours, ax, wald=wald)
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
         thresholds = {"threshold": [self.threshold(level) for level in self._levels]}
         frame = pd.DataFrame(thresholds, [f"{100 * level:g}%" for level in self._levels])
-        drawable = (
-            len(self._index) == self._dimension == 2
-            and not self._parameters.gather("status")[0, list(self._index)].any()
-        )
+        drawable = len(self._index) == self._dimension == 2 and not self._parameters.status[0, list(self._index)].any()
         notes = ["The region is unbounded."] if drawable and not self.is_bounded() else []
         return f"Confidence region for {', '.join(self.names)}", frame, notes

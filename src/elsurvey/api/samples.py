@@ -13,7 +13,7 @@ import numpy as np
 from elsurvey.designs.calibration import calibrate_to, known_size
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Ints, Mask, pytree, select, static
-from elsurvey.engine.branches import PILOT_SAMPLES, without
+from elsurvey.engine.branches import PILOT_SAMPLES, leaving_out
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.analysis import Analysis
@@ -25,7 +25,7 @@ from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.constants import Constant, for_kernel, is_uniform, with_constants
 from elsurvey.runtime.costs import choose_to_compile, cost_of_analysis, passes_over_a_sample
 from elsurvey.runtime.driver import Job, Leftover, Results
-from elsurvey.runtime.pilots import untaken_in_numpy
+from elsurvey.runtime.pilots import branches_unneeded_in_numpy
 from elsurvey.tables.margins import Margin
 
 T = TypeVar("T")
@@ -77,7 +77,7 @@ def _answer(kernel: _BatchKernel, own: list, argument: Any) -> tuple[Any, jax.Ar
         Request(kernel.level.value, series=kernel.level.series),
         jax.tree.map(lambda leaf: leaf[None], argument),
     )
-    with without(kernel.left_out) as pruning:
+    with leaving_out(kernel.left_out) as pruning:
         analysis = _analysis(kernel.estimator, kernel.known, arrays, np.ones(1, bool))
         found, unfinished = kernel.question(analysis, request, kernel.variant, argument)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], (found, unfinished | pruning.missed))
@@ -172,7 +172,9 @@ class _Asking(Job):
 
     def in_kernel(self, everyone: Ints) -> Iterator[Leftover]:
         pilot = np.linspace(0, len(everyone) - 1, PILOT_SAMPLES).astype(int)
-        left_out = untaken_in_numpy(functools.partial(self._answer_in_numpy, pilot, np.ones(PILOT_SAMPLES, bool)))
+        left_out = branches_unneeded_in_numpy(
+            functools.partial(self._answer_in_numpy, pilot, np.ones(PILOT_SAMPLES, bool))
+        )
         kernel = self.samples.kernel(self.question, self.request, self.variant, left_out)
         lanes = np.zeros_like(everyone), self.samples.varying_leaves, self.argument
         self.answers.arrays, unfinished = kernel.run(_answer, *lanes)

@@ -12,7 +12,7 @@ from elsurvey.designs.constraints import Constraints, constraints_of, miss, whit
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.designs.sample import Calibration, Sample
 from elsurvey.engine.arrays import Floats, Mask, Matrices, PerRow, divide, group_sum, group_take, pad
-from elsurvey.engine.lanes import evidently, perhaps
+from elsurvey.engine.lanes import any_on_host, any_or_traced
 from elsurvey.engine.model import Auxiliaries
 from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError, check_choice
@@ -60,7 +60,7 @@ class _Solver:
     def start(self) -> PerRow:
         far = (self.ratio > _OTHER_SCALE) | (self.ratio < 1 / _OTHER_SCALE)
         weight = pad(self.sample.weight, self.sample.padded_rows)
-        return weight * xp.where(far, self.ratio, 1) if perhaps(far) else weight
+        return weight * xp.where(far, self.ratio, 1) if any_or_traced(far) else weight
 
     def solve(
         self, constraints: Constraints, variables: Auxiliaries, target: Floats, inverse: Matrices | None = None
@@ -78,13 +78,13 @@ class _Solver:
         for way in ways:
             found = way()
             distance = miss(constraints, found, start)
-            if evidently(rounded := (distance > _MET) & (distance < _ROUNDED)):
+            if any_on_host(rounded := (distance > _MET) & (distance < _ROUNDED)):
                 found = xp.where(rounded[:, None], calibrate_rows(found, variables, target, self.distance), found)
                 distance = miss(constraints, found, start)
             weight = xp.where((~met & (distance <= _MET))[:, None], found, weight)
             met = met | (distance <= _MET)
             keeps_sizes = keeps_sizes if way is ways[-1] else met
-            if not evidently(~met & sample.valid):
+            if not any_on_host(~met & sample.valid):
                 break
         return weight, met, keeps_sizes
 
@@ -139,7 +139,7 @@ def _calibrated_elsewhere(sample: Sample, constraints: Constraints, weight: PerR
     stratum, strata = sample.centring.stratum, sample.centring.strata
     mean = divide(group_sum(weight, stratum, strata), group_sum(weight != 0, stratum, strata))
     unequal = xp.any((weight != 0) & (xp.abs(weight - group_take(mean, stratum)) > _ROUNDED * weight), axis=-1)
-    return unequal & (miss(constraints, weight, weight) < _PUBLISHED) if perhaps(unequal) else unequal
+    return unequal & (miss(constraints, weight, weight) < _PUBLISHED) if any_or_traced(unequal) else unequal
 
 
 def known_size(margins: list[Margin]) -> float | None:
@@ -162,10 +162,10 @@ def calibrate_to(sample: Sample, margins: list[Margin], distance: str, size: flo
     variables, target = whitened(constraints.variables, constraints.target, start)
     inverse = None if sample.rows_are_units else gram_inverse(variables, start)
     calibrated, met, keeps_sizes = solver.solve(constraints, variables, target, inverse)
-    if len(met) == 1 and evidently(~met):
+    if len(met) == 1 and any_on_host(~met):
         raise ElsurveyError(solver.explain(constraints))
     negative = xp.any(calibrated < 0, axis=-1) if distance == "linear" else np.zeros(1, bool)
-    if len(met) == 1 and evidently(negative):
+    if len(met) == 1 and any_on_host(negative):
         raise ElsurveyError(
             f'distance="linear" gives {(calibrated < 0).sum():,} rows a negative weight, and a likelihood needs '
             'positive ones. Use distance="raking" or "likelihood", or fewer margins.'
@@ -183,13 +183,13 @@ def calibrate_to(sample: Sample, margins: list[Margin], distance: str, size: flo
         changes["recalibrated"] = True
         return dataclasses.replace(sample, **changes)
     informative = variables
-    if constraints.informative is not None and perhaps(~constraints.informative):
+    if constraints.informative is not None and any_or_traced(~constraints.informative):
         assert constraints.variables.dense is not None
         masked = constraints.variables.dense * constraints.informative[..., None]
         (informative, _), inverse = whitened(Auxiliaries(variables.indicators, masked), constraints.target, start), None
-    if perhaps(keeps_sizes):  # another calibration may have moved the strata's sizes
+    if any_or_traced(keeps_sizes):  # another calibration may have moved the strata's sizes
         keeps_sizes = keeps_sizes & changes["valid"] & ~_calibrated_elsewhere(sample, constraints, start)
-    by_residuals = not perhaps(keeps_sizes)
+    by_residuals = not any_or_traced(keeps_sizes)
     deferred = np.zeros(1, bool) if by_residuals else changes["valid"] & ~keeps_sizes
     changes["valid"] = changes["valid"] & ~deferred
     calibration = Calibration(variables, target, informative, start[:, : sample.rows], by_residuals, deferred, inverse)

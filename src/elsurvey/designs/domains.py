@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from elsurvey.engine.arrays import Ints, Numbers, bucket
-from elsurvey.engine.budgets import IN_CACHE, portions
+from elsurvey.engine.budgets import IN_CACHE, slices_within_budget
 from elsurvey.engine.views import lane_view
 
 if TYPE_CHECKING:
@@ -180,7 +180,10 @@ class DomainLayout:
             sizes[:] = sizes.max()
         for size in np.unique(sizes):
             domains = np.flatnonzero(sizes == size)
-            yield from (domains[run] for run in portions(len(domains), self._numbers_in_a_domain(int(size)), IN_CACHE))
+            yield from (
+                domains[run]
+                for run in slices_within_budget(len(domains), self._numbers_in_a_domain(int(size)), IN_CACHE)
+            )
 
     def samples(self, members: Sequence[Ints]) -> "Sample":
         """A sample for each ascending list of rows. For a domain that keeps every row, it is the whole."""

@@ -32,7 +32,7 @@ def fixed_by_units(sample: "Sample", weight: PerRow, influence: Floats) -> Mask:
 
     Unequal chances fix the total of the size, whose many values could not give equal units by accident.
     """
-    _, _, df = sample.degrees(sample.held(weight[:, : sample.rows] != 0))
+    _, _, df = sample.degrees(sample.units_with_rows(weight[:, : sample.rows] != 0))
     is_size = np.minimum(_distinct_values(sample, weight, influence), df) >= _ROWS_OF_A_TOTAL
     if sample.stratum is None:
         return is_size

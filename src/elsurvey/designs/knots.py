@@ -7,7 +7,7 @@ correspondence, and in u the estimate of a quantile is its order p and the devia
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, divide, group_take, pick, take_rows
-from elsurvey.engine.branches import takes
+from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.lanes import assign
 from elsurvey.engine.loops import fold
 from elsurvey.engine.namespace import is_traced, xp
@@ -49,7 +49,7 @@ class Knots:
         self._last = xp.maximum(present.sum(axis=-1) - 1, 0)
         ordered = group_take(weight, self._order)
         cumulative = xp.concatenate([np.zeros((len(ordered), 1)), xp.cumsum(ordered, axis=-1)], axis=-1)
-        if takes("negative weights", ordered < 0):  # as a regression estimator has
+        if needs_branch("negative weights", ordered < 0):  # as a regression estimator has
             cumulative = xp.minimum(running_maximum(cumulative), cumulative[:, -1:])
         self._cumulative = cumulative * divide(1, cumulative[:, -1:])
         self.smallest, self.largest = self._values[:, 0], take_rows(self._values, self._last[:, None])[:, 0]
@@ -58,7 +58,7 @@ class Knots:
         """For each row, the u at which its indicator starts to rise, and the slope."""
         tied = (self._values[:, 1:] == self._values[:, :-1]) & (self._values[:, 1:] < np.inf)
         start, end = self._cumulative[:, :-1], self._cumulative[:, 1:]
-        if takes("ties", tied):
+        if needs_branch("ties", tied):
             # Tied rows share a knot, whose ramp runs from the first one's start to the next knot's.
             (count, length), is_first = start.shape, xp.concatenate([np.ones((len(tied), 1), bool), ~tied], axis=-1)
             knot = xp.cumsum(is_first, axis=-1, dtype=np.int32) - 1

@@ -33,7 +33,7 @@ class Mode(enum.Enum):
         return self is Mode.JACKKNIFE
 
     @property
-    def guards_corners(self) -> bool:
+    def has_sparse_data_rules(self) -> bool:
         """Whether few units, rare events, far quantiles and fixed values have rules and warnings of their own."""
         return self is Mode.JACKKNIFE
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, PerSample, divide
-from elsurvey.engine.budgets import IN_MEMORY, portions
+from elsurvey.engine.budgets import IN_MEMORY, slices_within_budget
 from elsurvey.runtime.threads import THREADED_ROWS, in_order
 
 _ROWS_OF_A_UNIT = 64
@@ -110,7 +110,7 @@ class Footprint:
             return reaches[0].gram, np.array([(_rank(own.gram), own.is_one_cluster) for own in reaches])
 
         seen = max(min(self.weight.shape[-1], _ROWS_OF_A_DOMAIN), len(self.replicates))
-        parts = portions(len(self.inside), seen * len(self.replicates), IN_MEMORY)
+        parts = slices_within_budget(len(self.inside), seen * len(self.replicates), IN_MEMORY)
         grams, figures = zip(*in_order(of_part, parts, threaded=self.inside.size >= THREADED_ROWS))
         rank, is_one_cluster = np.concatenate(figures).T
         return _Summary(grams[0], rank, is_one_cluster > 0)

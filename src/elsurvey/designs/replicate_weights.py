@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, RowColumns
-from elsurvey.engine.budgets import IN_CACHE, IN_MEMORY, portions
+from elsurvey.engine.budgets import IN_CACHE, IN_MEMORY, slices_within_budget
 from elsurvey.runtime.threads import THREADED_ROWS, in_order
 
 _ROWS_AT_ONCE, _REPLICATES_AT_ONCE = 1 << 16, 4
@@ -46,11 +46,11 @@ class Replicates:
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         """The matrix in runs of rows that fit the cache."""
-        return ((part, self.matrix(part)) for part in portions(self.length, len(self), IN_CACHE))
+        return ((part, self.matrix(part)) for part in slices_within_budget(self.length, len(self), IN_CACHE))
 
     def few_at_a_time(self, numbers_each: int) -> Iterator[Floats]:
         """The matrix in runs of replicates, for work that takes this many numbers for each."""
-        for part in portions(len(self), numbers_each, IN_MEMORY):
+        for part in slices_within_budget(len(self), numbers_each, IN_MEMORY):
             yield dataclasses.replace(self, columns=self.columns[part]).matrix()
 
     def sums(self, values: RowColumns) -> Floats:

@@ -89,7 +89,7 @@ class ReplicateSample(Sample):
         """The replicates vary about the full sample's estimate, and not about their own mean."""
         return column
 
-    def held(self, inside: Mask) -> Mask:
+    def units_with_rows(self, inside: Mask) -> Mask:
         return np.broadcast_to(inside.any(axis=-1, keepdims=True), (len(inside), self.share.shape[-1]))
 
     def footprints(self, inside: Mask) -> tuple[Footprint, ...]:

@@ -175,7 +175,7 @@ def replicated(sample: Sample, method: str, count: int | None, rho: float | None
         changes, count = _bootstrap(units, np.random.default_rng(check_integer("seed", seed, 0))), count or _RESAMPLES
     _check_size(count, sample.rows)
     columns = tuple(_weights(sample, units, change) for change in itertools.islice(changes, count))
-    df = min(int(sample.degrees(sample.held(sample.weight > 0))[2][0]), count - 1)
+    df = min(int(sample.degrees(sample.units_with_rows(sample.weight > 0))[2][0]), count - 1)
     return replicate_sample(
         sample.weight, Replicates(columns), method, rho=rho, scale=None, factors=factors, df=df, is_declared=False
     )

@@ -38,9 +38,9 @@ from elsurvey.engine.arrays import (
 )
 from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import squares, weighted_squares, without_noise
-from elsurvey.engine.lanes import by_columns, perhaps
+from elsurvey.engine.lanes import any_or_traced, by_columns
 from elsurvey.engine.model import Auxiliaries, Centring, MarginFit, Reduction, ReplicateReduction
-from elsurvey.engine.namespace import stored, xp
+from elsurvey.engine.namespace import computed_once, xp
 from elsurvey.errors import ElsurveyError
 from elsurvey.runtime.pickling import without_caches
 
@@ -143,7 +143,7 @@ class Sample:
     def units(self) -> Units:
         group = self.stratum
         if self.pooled is not None:
-            everywhere = not perhaps(~self.pooled) or not perhaps(~self.pooled & (self.share != 0))
+            everywhere = not any_or_traced(~self.pooled) or not any_or_traced(~self.pooled & (self.share != 0))
             group = None if everywhere or group is None else xp.where(self.pooled, self.strata, group)
         if group is None:
             return Units(self.padded(self.share), self.padded(self.size), None, 1)
@@ -177,7 +177,7 @@ class Sample:
 
     def totals(self, weight: PerRow, values: RowColumns) -> UnitTotals:
         reduction, share = dataclasses.replace(self._reduction(weight), centring=None), self.units.share
-        centred = stored(by_columns(lambda column: self.centred(reduction(column)), values))
+        centred = computed_once(by_columns(lambda column: self.centred(reduction(column)), values))
         residuals = centred if self.projection is None else by_columns(self.projection, centred)
         return UnitTotals(residuals, weighted_squares(centred, share))
 
@@ -209,7 +209,7 @@ class Sample:
         if regression is not None:
             regression = dataclasses.replace(regression, design_weight=regression.design_weight * (weight != 0))
         if self.stand_ins is not None:
-            touched = self._in_touched_strata(self.held(weight[:, : self.rows] != 0))
+            touched = self._in_touched_strata(self.units_with_rows(weight[:, : self.rows] != 0))
             real = touched & ~self.stand_ins & (True if self.primary is None else self.primary)
             stand_in = self.padded(divide(touched & self.stand_ins, real.sum(axis=-1, keepdims=True)))
         gain = self._whole.gain if self.averaged is None else self._whole.gain * self._averaging(weight, self.averaged)
@@ -223,7 +223,7 @@ class Sample:
             strata = (group_sum(units & primary, self.stratum, self.strata) > 0).sum(axis=-1, keepdims=True)
             return divide(strata, strata - (units & averaged).sum(axis=-1, keepdims=True))
 
-        touched = self._in_touched_strata(self.held(weight[:, : self.rows] != 0))
+        touched = self._in_touched_strata(self.units_with_rows(weight[:, : self.rows] != 0))
         return self.padded(xp.where(primary, xp.sqrt(factor(touched) / factor(primary)), 1))
 
     @property
@@ -277,7 +277,7 @@ class Sample:
         centred = [without_noise(self.centring(column), squares(column)) for column in weighted.dense.swapaxes(0, 1)]
         return Auxiliaries(weighted.indicators, xp.stack(centred, axis=1))
 
-    def held(self, inside: Mask) -> Mask:
+    def units_with_rows(self, inside: Mask) -> Mask:
         """The units that hold any of these rows."""
         if self.unit is None:
             return inside
@@ -302,7 +302,7 @@ class Sample:
     def active(self, held: Mask) -> Mask:
         """The padded units that carry variance: those not certain, less the strata that the domain does not reach."""
         touched = self._in_touched_strata(held)
-        return self.padded(touched & (self.share > 0) if perhaps(~touched) else self.share > 0)
+        return self.padded(touched & (self.share > 0) if any_or_traced(~touched) else self.share > 0)
 
     def kish_size(self, weight: PerRow) -> Floats:
         """(Σ w)² / Σ q² w², for padded weights."""
@@ -343,8 +343,8 @@ def assemble(
         if not unbiased:
             share = share * divide(count - 1, count)
         small = random & (count < SMALL_STRATUM)
-        pooled = small if strata > 1 and perhaps(small) else None
-    if perhaps(~valid):
+        pooled = small if strata > 1 and any_or_traced(small) else None
+    if any_or_traced(~valid):
         weight = xp.where(valid[:, None], weight, 0)
     inverse = divide(1, share)
     return Sample(weight, unit, stratum, strata, q * inverse, s * inverse, share, pooled, mode, valid)

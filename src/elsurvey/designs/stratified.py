@@ -11,7 +11,7 @@ from elsurvey.designs.sample import SMALL_STRATUM, Sample, assemble
 from elsurvey.designs.stages import UnitLayout
 from elsurvey.designs.structure import Structure
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, PerUnit, divide, group_take, pad
-from elsurvey.engine.lanes import evidently, perhaps
+from elsurvey.engine.lanes import any_on_host, any_or_traced
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.errors import ElsurveyError, warn
 
@@ -53,7 +53,7 @@ def _stage(structure: Structure, probability: PerUnit, weight: PerRow, lonely: s
                     'lonely="collapse" to merge such strata, lonely="adjust" to centre them on the whole sample, '
                     'lonely="average" to give them the others\' mean variance, or lonely="certainty" to give them no '
                     "variance."
-                    if perhaps(structure.stratum_sums(random) > 1)
+                    if any_or_traced(structure.stratum_sums(random) > 1)
                     else 'lonely="collapse" to merge such strata, or lonely="certainty" to give them no variance.'
                 )
             where = f"{count:,} {place}" if place else structure.name_strata(alone)
@@ -73,7 +73,7 @@ def _stage(structure: Structure, probability: PerUnit, weight: PerRow, lonely: s
         adjusted = random & group_take(alone, stratum)
         if not (random := random & ~adjusted).any():
             raise ElsurveyError('No stratum has two non-certainty units, so lonely="average" has no variance to use.')
-    elif perhaps(alone):
+    elif any_or_traced(alone):
         random = random & ~group_take(alone, stratum)
     return _Stage(stratum, probability, random, adjusted)
 
@@ -125,7 +125,7 @@ def stratified_sample(
         # A second-stage unit has no stand-in among the clusters' totals, so lonely ones are merged instead.
         assert structure.unit is not None
         rule, outer = "collapse" if lonely in _FROM_OTHERS else lonely, second.structure.of_units(structure.unit)
-        if evidently(probability == 0):  # such a cluster's total carries its later stages, as if they were certain
+        if any_on_host(probability == 0):  # such a cluster's total carries its later stages, as if they were certain
             inner = xp.where(group_take(probability, outer) == 0, 1, inner)
         within = _stage(second.structure, inner, weight, rule, "of the clusters")
         q = xp.sqrt(group_take(probability, outer) * xp.maximum(1 - inner, 0))
@@ -152,7 +152,7 @@ def stratified_sample(
     )
     if lonely == "average" and first.lonely.any():
         sample = dataclasses.replace(sample, averaged=pad(first.lonely, layout.count))
-    if fpc is not None and structure.unit is None and len(fpc) == 1 and not perhaps((fpc <= 1) | (fpc == np.inf)):
+    if fpc is not None and structure.unit is None and len(fpc) == 1 and not any_or_traced((fpc <= 1) | (fpc == np.inf)):
         return dataclasses.replace(sample, population_size=float(divide(1, probability[0]).sum()))
     return sample
 
@@ -175,11 +175,11 @@ def warn_of_subsampling(sample: Sample, structure: Structure, fpc: Floats) -> No
 def _probability(structure: Structure, fpc: Floats, what: str) -> Floats:
     """As in R, a fraction of 0 or an infinite count means that the unit was drawn with replacement."""
     values, endless = structure.checks.numbers(fpc, fpc >= 0, what, "missing or negative"), None
-    if evidently(values == np.inf):
+    if any_on_host(values == np.inf):
         values, endless = xp.where(values == np.inf, _ENDLESS, values), structure.of_units(values == np.inf)
     values = structure.per_unit(values, what)
     is_probability = xp.all(values <= 1 + 1e-12, axis=-1, keepdims=True)
-    if not perhaps(~is_probability):
+    if not any_or_traced(~is_probability):
         return values
     sampled = structure.in_own_stratum(np.ones((1, 1)))
     as_counts = structure.exists & ~is_probability

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, group_sum, group_take
-from elsurvey.engine.lanes import assign, evidently, perhaps
+from elsurvey.engine.lanes import any_on_host, any_or_traced, assign
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.errors import ElsurveyError, listing
 
@@ -21,16 +21,16 @@ class Checks:
         self.valid = np.ones(1, bool)
 
     def require(self, faults: Mask, message: Callable[[int], str]) -> None:
-        if not perhaps(faults):
+        if not any_or_traced(faults):
             return
-        if len(faults) == 1 and evidently(faults):
+        if len(faults) == 1 and any_on_host(faults):
             raise ElsurveyError(message(int(faults.sum())))
         self.valid = self.valid & ~faults.any(axis=-1)
 
     def numbers(self, values: Floats, good: Mask, what: str, rule: str) -> Floats:
         """The values, with a harmless 1 for each faulty one."""
         self.require(~good, lambda count: f"{what} is {rule} in {count:,} rows. Mend or remove those rows.")
-        return xp.where(good, values, 1.0) if perhaps(~good) else values
+        return xp.where(good, values, 1.0) if any_or_traced(~good) else values
 
     def positive(self, values: Floats, what: str) -> Floats:
         return self.numbers(values, (values > 0) & (values < np.inf), what, "missing, infinite, zero or negative")

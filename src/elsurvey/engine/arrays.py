@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elsurvey.engine import runs
-from elsurvey.engine.namespace import is_traced, stored, xp
+from elsurvey.engine.namespace import computed_once, is_traced, xp
 from elsurvey.errors import ElsurveyError
 
 # Arrays by kind, then by shape. Under a trace they are JAX's.
@@ -55,9 +55,9 @@ def require_float64() -> None:
         )
 
 
-def ready(index: Ints) -> Ints:
+def lookup_index(index: Ints) -> Ints:
     """For a lookup, which XLA does an entry at a time, and with it all the work on a long index that is not stored."""
-    return stored(index) if np.size(index) > _SHORT else index
+    return computed_once(index) if np.size(index) > _SHORT else index
 
 
 def _static_layout(ids: Ints) -> list[runs.Stretch] | None:
@@ -93,7 +93,7 @@ def group_take(values: Numbers, ids: Ints | None) -> Numbers:
         return values.take(ids.ravel(), axis=-1)
     if layout := _static_layout(ids):
         return runs.repeat_runs(values, layout)
-    return jnp.asarray(values).at[..., ready(ids.ravel())].get(**_IN_BOUNDS)
+    return jnp.asarray(values).at[..., lookup_index(ids.ravel())].get(**_IN_BOUNDS)
 
 
 def divide(numerator: Numbers | float, denominator: Numbers | np.number) -> Floats:
@@ -135,7 +135,9 @@ def take_rows(values: Numbers, index: Ints) -> Numbers:
     """`np.take_along_axis` on the last of two axes, by one flat lookup, which is quicker."""
     if len(values) > 1:
         index = index + values.shape[1] * np.arange(len(values), dtype=index.dtype)[:, None]
-    return jnp.ravel(values).at[ready(index)].get(**_IN_BOUNDS) if is_traced(values, index) else values.take(index)
+    return (
+        jnp.ravel(values).at[lookup_index(index)].get(**_IN_BOUNDS) if is_traced(values, index) else values.take(index)
+    )
 
 
 def pad(array: Numbers, size: int, *, repeat: bool = False) -> Numbers:

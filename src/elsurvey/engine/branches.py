@@ -19,7 +19,7 @@ from elsurvey.engine.namespace import is_traced
 PILOT_SAMPLES = 8
 
 
-class PilotTooDear(Exception):
+class PilotWouldCompile(Exception):
     """The pilot would have to compile something."""
 
 
@@ -40,7 +40,7 @@ _pilot: ContextVar[dict[str, bool] | None] = ContextVar("pilot", default=None)
 _pruning: ContextVar[Pruning | None] = ContextVar("pruning", default=None)
 
 
-def takes(branch: str, mask: Mask) -> bool:
+def needs_branch(branch: str, mask: Mask) -> bool:
     """Whether to do the work that the lanes in `mask` need."""
     if not is_traced(mask):
         taken = bool(np.any(mask))
@@ -57,16 +57,16 @@ def takes(branch: str, mask: Mask) -> bool:
 
 def refuse_in_pilot() -> None:
     if _pilot.get() is not None:
-        raise PilotTooDear
+        raise PilotWouldCompile
 
 
-def untaken(*pilots: Callable[[], object]) -> frozenset[str]:
+def unneeded_branches(*pilots: Callable[[], object]) -> frozenset[str]:
     """The branches that the pilots come to and never take. Each goes as far as it can without compiling."""
     record: dict[str, bool] = {}
     token = _pilot.set(record)
     try:
         for pilot in pilots:
-            with contextlib.suppress(PilotTooDear):
+            with contextlib.suppress(PilotWouldCompile):
                 pilot()
     finally:
         _pilot.reset(token)
@@ -74,7 +74,7 @@ def untaken(*pilots: Callable[[], object]) -> frozenset[str]:
 
 
 @contextlib.contextmanager
-def without(branches: frozenset[str]) -> Iterator[Pruning]:
+def leaving_out(branches: frozenset[str]) -> Iterator[Pruning]:
     token = _pruning.set(pruning := Pruning(branches))
     try:
         yield pruning

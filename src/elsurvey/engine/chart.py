@@ -19,12 +19,12 @@ class Chart:
     along: Floats  # (p, q): moves the function, to first order by one unit
     across: Floats  # (p, p − q)
     origin: Floats  # the function's argument is origin + report @ (old coordinates)
-    report: Floats
+    to_parameters: Floats
     spread: Floats
     function: Callable[[Floats], Floats]  # a pytree
 
     def _value(self, old: Floats) -> Floats:
-        return self.function(self.origin + self.report @ old) / self.spread
+        return self.function(self.origin + self.to_parameters @ old) / self.spread
 
     def locate(self, new: Floats) -> Floats:
         """The old coordinates, or NaN if the function does not take this value."""

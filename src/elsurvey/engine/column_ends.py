@@ -10,7 +10,7 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Mask, pytree
 from elsurvey.engine.loops import iterate
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import at_least, dots, log1p
+from elsurvey.engine.numerics import dots, log1p, values_at_minimum
 
 # On the squared length of the last step, which is still taken: the error in r is its 3/2 power.
 _TOLERANCE = 1e-8
@@ -46,7 +46,7 @@ def or_one(size_curvature: Floats) -> Floats:
 
 def _outermost(column: FixedColumn, factor: Floats) -> FixedColumn:
     """The unit whose mass grows most on the way to this end, with its value times the factor."""
-    value, share, size = at_least(factor[..., None] * column.value, column.share, column.size)
+    value, share, size = values_at_minimum(factor[..., None] * column.value, column.share, column.size)
     return FixedColumn(share, size, value)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask
-from elsurvey.engine.lanes import choose, evidently, on_lanes, on_rare_lanes
+from elsurvey.engine.lanes import any_on_host, on_lanes, on_rare_lanes, tree_where
 from elsurvey.engine.loops import iterate
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
@@ -115,7 +115,7 @@ def find_crossings(
         )
         following = xp.where(xp.isfinite(high), bracketed, xp.minimum(extended, limit * _INSIDE))
         trial = xp.where(stale & (narrow | ~xp.isfinite(high_miss)), high, following)
-        previous = choose(xp.isfinite(miss), (at, miss), (state.previous, state.previous_miss))
+        previous = tree_where(xp.isfinite(miss), (at, miss), (state.previous, state.previous_miss))
         return True, _Bracket(trial, low, high, high_miss, *previous, result, status, rounds), state
 
     # √r is nearly linear in the distance, which suits the secant.
@@ -162,5 +162,5 @@ def outermost_crossings(
         jagged = origin > distance
         lost = xp.where(jagged, np.nan, distance), xp.where(jagged, Status.NOT_CONVERGED, status)
         distance, status = on_rare_lanes(jagged, onward, (rays, origin), lost)
-        if not evidently(jagged):
+        if not any_on_host(jagged):
             return distance, status

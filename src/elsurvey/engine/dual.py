@@ -10,7 +10,7 @@ from jax import lax
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, divide
 from elsurvey.engine.columns import Dual, Moments, Multiplier, moments, objective, tilt, zero_multiplier
-from elsurvey.engine.lanes import choose, perhaps
+from elsurvey.engine.lanes import any_or_traced, tree_where
 from elsurvey.engine.loops import advance, iterate
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import DEPENDENT, Elimination, combine, eliminate
@@ -73,9 +73,9 @@ def start_near(dual: Dual, near: Multiplier) -> Multiplier:
     """A neighbouring problem's multiplier as a start, if it is not NaN and leaves every unit's mass moderate."""
     slack = 1 + tilt(dual, near)
     is_mild = (slack.min(axis=-1) > 1 / _MILD) & (slack.max(axis=-1) < _MILD)
-    if not perhaps(~is_mild):
+    if not any_or_traced(~is_mild):
         return near
-    return choose(is_mild, near, plain_start(dual) or zero_multiplier(dual))
+    return tree_where(is_mild, near, plain_start(dual) or zero_multiplier(dual))
 
 
 class _Ascent(NamedTuple):
@@ -156,7 +156,7 @@ def solve_dual(
     )
     converged, failure = settled(last), xp.where(last.outside, np.inf, np.nan)
     deviance = xp.where(converged, xp.maximum(2 * objective(dual, last.multiplier) + last.decrement, 0), failure)
-    multiplier = choose(converged, advance(last.multiplier, last.step, 1.0), zero)
+    multiplier = tree_where(converged, advance(last.multiplier, last.step, 1.0), zero)
     status = xp.where(converged, Status.CONVERGED, xp.where(last.outside, Status.OUTSIDE_HULL, Status.NOT_CONVERGED))
     return DualSolution(deviance, multiplier, status, xp.all(last.independent, axis=-1))
 

@@ -11,7 +11,7 @@ from elsurvey.engine.arrays import Floats, Ints, Mask
 from elsurvey.engine.columns import Multiplier, zero_multiplier
 from elsurvey.engine.equations import Affine
 from elsurvey.engine.expansion import Expansion, expand
-from elsurvey.engine.lanes import choose
+from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.loops import advance, iterate
 from elsurvey.engine.model import Model
 from elsurvey.engine.namespace import xp
@@ -101,7 +101,9 @@ def _over_nuisance(local: Expansion, direction: Floats, nuisance: Floats) -> tup
     solved = eliminate(reduced, xp.matmul(basis.mT, gradients), xp.abs(diagonal(reduced)))
     steps = -xp.matmul(basis, solved.solution)
     is_convex = (solved.independent[..., 0, :] | (nuisance == 0).all(axis=-2)).all(axis=-1)
-    step, hessian = choose(is_convex, (steps[..., 0, :, :], local.hessian), (steps[..., 1, :, :], local.information))
+    step, hessian = tree_where(
+        is_convex, (steps[..., 0, :, :], local.hessian), (steps[..., 1, :, :], local.information)
+    )
     return step[..., 0], direction + step[..., 1], hessian, is_convex
 
 

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Mask
-from elsurvey.engine.branches import takes
+from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.namespace import is_traced, xp
 
 T = TypeVar("T")
 
 
-def perhaps(mask: Mask) -> bool:
+def any_or_traced(mask: Mask) -> bool:
     """False only if no entry is true. It guards work that would otherwise change nothing."""
     return is_traced(mask) or bool(np.any(mask))
 
 
-def evidently(mask: Mask) -> bool:
+def any_on_host(mask: Mask) -> bool:
     """True only on the host. It guards a slow, safe route; under a trace those lanes must be left with a failure."""
     return not is_traced(mask) and bool(np.any(mask))
 
@@ -71,7 +71,7 @@ def map_columns(step: Callable[[Floats], Floats], columns: Floats) -> Floats:
     return xp.stack([step(columns[..., j, :]) for j in range(columns.shape[-2])], axis=-2)
 
 
-def choose(condition: Mask, chosen: T, otherwise: T) -> T:
+def tree_where(condition: Mask, chosen: T, otherwise: T) -> T:
     """`where` over two trees, for a condition on their leading axes."""
 
     if condition is True:
@@ -90,11 +90,11 @@ def on_lanes(mask: Mask, solve: Callable[..., T], arrays: Sequence[Any], otherwi
     Under a trace every lane is solved, and the unwanted ones get NaN for their floats, at which the solvers stop.
     A kernel may leave out a `branch` that has a name.
     """
-    if not (takes(branch, mask) if branch else perhaps(mask)):
+    if not (needs_branch(branch, mask) if branch else any_or_traced(mask)):
         return otherwise
     if is_traced(mask, arrays, otherwise):
-        arrays = [choose(mask, own, np.nan) if own.dtype.kind == "f" else own for own in arrays]
-        return choose(mask, solve(*arrays), otherwise)
+        arrays = [tree_where(mask, own, np.nan) if own.dtype.kind == "f" else own for own in arrays]
+        return tree_where(mask, solve(*arrays), otherwise)
     if mask.all():
         return solve(*arrays)
     lanes = np.flatnonzero(mask)
@@ -104,4 +104,4 @@ def on_lanes(mask: Mask, solve: Callable[..., T], arrays: Sequence[Any], otherwi
 
 def on_rare_lanes(mask: Mask, solve: Callable[..., T], arrays: Sequence[Any], otherwise: T) -> T:
     """`on_lanes` for a route that only the host takes. In those lanes `otherwise` must hold a failure."""
-    return on_lanes(mask, solve, arrays, otherwise) if evidently(mask) else otherwise
+    return on_lanes(mask, solve, arrays, otherwise) if any_on_host(mask) else otherwise

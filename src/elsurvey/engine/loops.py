@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from elsurvey.engine.arrays import Floats, Mask, select
-from elsurvey.engine.lanes import choose
+from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.namespace import is_traced
 
 State = TypeVar("State")
@@ -45,8 +45,8 @@ def _interpreted(running: Callable[[State], Mask], turn: Turn[State], state: Sta
             state, data = jax.tree.map(lambda leaf, kept=active: select(leaf, kept), (state, data))
             lanes, active = lanes[active], active[active]
         accepted, moved, stayed = turn(state, *data)
-        following = moved if np.all(accepted) else choose(accepted, moved, stayed)
-        state = following if active.all() else choose(active, following, state)
+        following = moved if np.all(accepted) else tree_where(accepted, moved, stayed)
+        state = following if active.all() else tree_where(active, following, state)
         active = running(state)
     if not finished:
         return state
@@ -76,7 +76,7 @@ def _compiled(running: Callable[[State], Mask], turn: Turn[State], state: State)
     def body(vector: jax.Array) -> jax.Array:
         accepted, moved, stayed = turn(own := unpack(vector))
         # Without the barrier, each entry of the vector would compute its own copy of the step.
-        following = pack(lax.optimization_barrier(choose(accepted, moved, stayed)))
+        following = pack(lax.optimization_barrier(tree_where(accepted, moved, stayed)))
         return jnp.where(running(own)[..., None], following, vector) if lanes else following
 
     return unpack(lax.while_loop(lambda vector: jnp.any(running(unpack(vector))), body, pack(state)))

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.special
 from jax import lax
 
-__all__ = ["is_traced", "special", "stored", "xp"]
+__all__ = ["computed_once", "is_traced", "special", "xp"]
 
 T = TypeVar("T")
 _PLAIN = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
@@ -32,7 +32,7 @@ def is_traced(*values: Any) -> bool:
     return False
 
 
-def stored(tree: T) -> T:
+def computed_once(tree: T) -> T:
     """Has a kernel compute these arrays once. XLA would else compile and run their steps again for each use."""
     return jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 

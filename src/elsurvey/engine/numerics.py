@@ -60,7 +60,7 @@ def extremes(values: Floats) -> tuple[Floats, Floats]:
     return lax.reduce((values, values), (np.float64(np.inf), np.float64(-np.inf)), merged, (values.ndim - 1,))
 
 
-def at_least(values: Floats, *others: Floats) -> list[Floats]:
+def values_at_minimum(values: Floats, *others: Floats) -> list[Floats]:
     """The least value along the last axis, and the others' entries at its place."""
     arrays = xp.broadcast_arrays(values, *others)
     if not is_traced(arrays):

@@ -6,7 +6,7 @@ from jax import lax
 from elsurvey.engine.arrays import Floats
 from elsurvey.engine.dual import differentiable_solve, solve_dual
 from elsurvey.engine.expansion import expand
-from elsurvey.engine.lanes import choose
+from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.minimise import Minimum, descent_step, lbfgs, newton
 from elsurvey.engine.model import Model
 from elsurvey.engine.numerics import matvec
@@ -20,7 +20,7 @@ def _descent(theta: Floats, model: Model, nuisance: Floats) -> tuple[Floats, Flo
     gradient = matvec(nuisance.mT, expansion.gradient)
     exact, is_convex = descent_step(gradient, nuisance.mT @ expansion.hessian @ nuisance)
     safe, _ = descent_step(gradient, nuisance.mT @ expansion.information @ nuisance)
-    return solution.deviance, expansion.gradient, matvec(nuisance, choose(is_convex, exact, safe))
+    return solution.deviance, expansion.gradient, matvec(nuisance, tree_where(is_convex, exact, safe))
 
 
 def newton_profile(model: Model, start: Floats, nuisance: Floats) -> Minimum:

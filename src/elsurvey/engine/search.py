@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints
-from elsurvey.engine.lanes import choose
+from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.loops import fold
 from elsurvey.engine.namespace import xp
 
@@ -48,6 +48,6 @@ def pattern_search(
 
     def look_around(found: tuple[Floats, Floats], pattern: Floats) -> tuple[Floats, Floats]:
         (best, value), (point, least) = found, best_of(found[0][:, None] + pattern @ shape.mT)
-        return choose((least < value) | (xp.isnan(value) & xp.isfinite(least)), (point, least), (best, value))
+        return tree_where((least < value) | (xp.isnan(value) & xp.isfinite(least)), (point, least), (best, value))
 
     return fold(look_around, best_of(starts), _patterns(shape.shape[-1]))

@@ -64,7 +64,7 @@ class Problem:
     """An estimand solved on each of many samples. The engine's coordinates are zero at the estimate."""
 
     estimate: PerParameter
-    report: Matrices  # (samples, p, coordinates): the parameters are estimate + report @ coordinates
+    to_parameters: Matrices  # (samples, p, coordinates): the parameters are estimate + report @ coordinates
     status: Ints  # (samples,)
     magnitude: Floats  # (samples, m): Σ (w × the terms that g subtracts)², which sets the level of rounding error
     equations: Callable[[], Equations]
@@ -73,7 +73,9 @@ class Problem:
     nonsmooth: int = 0  # g is not smooth in this many leading coordinates; the first p are the parameters
     jacobian: Matrices | None = None  # of Ĝ in the nonsmooth coordinates
     jumps: PerRow | None = None  # where g jumps in the last of those, if it is the only nuisance; else infinite
-    quantiles: tuple[tuple[Knots, float], ...] = ()  # if given, each parameter's knots and order, in place of `report`
+    quantiles: tuple[
+        tuple[Knots, float], ...
+    ] = ()  # if given, each parameter's knots and order, in place of `to_parameters`
     density: Callable[[], Floats] | None = None  # at each quantile
     ties: Callable[[int], PerRow] | None = None  # a quantile's tied values in order, and then infinities
     flat: bool = False  # whether dependent equations bind the parameters linearly, as shares that sum to one
@@ -87,12 +89,14 @@ class Problem:
         None  # the range rule with no compiling, for samples and coordinates
     )
     refit: Callable[[Replicates], Floats] | None = None  # the estimate's coordinates, (samples, replicates, any)
-    doubt: Callable[[], tuple[str, ...]] | None = None  # why the first sample's linearisation may be wrong
+    linearisation_notes: Callable[[], tuple[str, ...]] | None = (
+        None  # why the first sample's linearisation may be wrong
+    )
 
     @property
     def size(self) -> int:
         """The number of coordinates: the parameters and any nuisance."""
-        return self.report.shape[-1]
+        return self.to_parameters.shape[-1]
 
     def with_secants(self, jacobian: Matrices) -> Matrices:
         """A Jacobian by autodiff, with the known one in the coordinates in which g is not smooth."""
@@ -109,7 +113,7 @@ class Problem:
             quantiles=tuple((lane_view(knots, sample), order) for knots, order in self.quantiles),
             in_range=None if rule is None else lambda samples, points: rule(samples + sample, points),
             refit=None,
-            doubt=None,
+            linearisation_notes=None,
             reason="",
         )
 

@@ -162,7 +162,7 @@ class CategoryEstimator(RegressionEstimator):
         weight = np.broadcast_to(rows.weight, x[:, 0].shape)
         theta, status = self._maximise(x, observed, divide(weight, weight.sum(axis=-1, keepdims=True)))
         flat = self.layout.reshape(-1, len(self.names))
-        report = np.linalg.pinv(flat) @ (mix[:, None] @ self.layout).reshape(len(x), *flat.shape)
+        to_parameters = np.linalg.pinv(flat) @ (mix[:, None] @ self.layout).reshape(len(x), *flat.shape)
         predictor = np.tensordot(theta, self.layout, axes=(1, 2)) @ x
 
         @np.errstate(all="ignore")
@@ -180,9 +180,9 @@ class CategoryEstimator(RegressionEstimator):
                 "separate the categories perfectly. Merge rare categories of the response or of a term."
             )
         return RegressionProblem(
-            estimate=np.vecdot(report, theta[:, None]),
-            report=report,
-            duals=report,
+            estimate=np.vecdot(to_parameters, theta[:, None]),
+            to_parameters=to_parameters,
+            duals=to_parameters,
             status=np.where(collinear, Status.NOT_IDENTIFIED, status),
             magnitude=np.broadcast_to(squares(weight)[:, None], theta.shape),
             equations=lambda: _CategoryEquations(x, observed, predictor, self.layout[None], self.model),

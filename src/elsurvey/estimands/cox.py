@@ -53,9 +53,11 @@ class CoxEstimator(RegressionEstimator):
         return tuple(j - 1 for j in super().coefficients_of(term) if j)
 
     def problem(self, rows: Rows) -> Problem:
-        x, report, collinear, reason = orthonormal(rows.values[:, _INTERCEPT:], rows.weight, ("Intercept", *self.names))
+        x, to_parameters, collinear, reason = orthonormal(
+            rows.values[:, _INTERCEPT:], rows.weight, ("Intercept", *self.names)
+        )
         # The intercept has centred the other terms, and the baseline hazard takes its place.
-        x, report, events = x[:, 1:], report[:, 1:, 1:].copy(), rows.values[:, 1] * rows.weight
+        x, to_parameters, events = x[:, 1:], to_parameters[:, 1:, 1:].copy(), rows.values[:, 1] * rows.weight
         estimate, status = np.zeros(x.shape[:2]), np.full(len(x), Status.NOT_IDENTIFIED)
         if not events[0].any():
             reason = "There are no events in the rows used, so there is no hazard to model. Check how they are coded."
@@ -65,9 +67,9 @@ class CoxEstimator(RegressionEstimator):
             own = _solve(rows.values[j], x[j], pick(rows.weight, j), self.efron)
             if own.maximum.status == Status.CONVERGED:
                 solved[j], status[j] = own, Status.CONVERGED
-                estimate[j], report[j] = report[j] @ own.maximum.theta, report[j] @ own.turn.T
+                estimate[j], to_parameters[j] = to_parameters[j] @ own.maximum.theta, to_parameters[j] @ own.turn.T
             elif j == 0:
-                reason = self._explain(own.maximum, report[0], rows.values[0, _INTERCEPT + 1 :])
+                reason = self._explain(own.maximum, to_parameters[0], rows.values[0, _INTERCEPT + 1 :])
         magnitude = np.zeros(estimate.shape)
         for j, own in solved.items():
             magnitude[j] = squares(own.turn) * squares(events[j])
@@ -85,20 +87,20 @@ class CoxEstimator(RegressionEstimator):
 
         return RegressionProblem(
             estimate=estimate,
-            report=report,
+            to_parameters=to_parameters,
             status=np.where(invalid, Status.INVALID_INPUT, status),
             magnitude=magnitude,
             equations=lambda: LinearEquations(scores().values, None, np.zeros(estimate.shape), guard),
             linear=Linear(lambda: scores().values.copy(), None, lambda: guard),
             flat=True,
-            duals=report,
+            duals=to_parameters,
             reason=fault or reason,
             scores=scores,
             refit=refit,
         )
 
-    def _explain(self, maximum: Maximum, report: Floats, terms: Floats) -> str:
-        pull = np.abs(report @ maximum.flat) * np.ptp(terms, axis=-1)
+    def _explain(self, maximum: Maximum, to_parameters: Floats, terms: Floats) -> str:
+        pull = np.abs(to_parameters @ maximum.flat) * np.ptp(terms, axis=-1)
         names = listing((name for name, size in zip(self.names, pull) if size >= 1e-2 * pull.max()), 10)
         if not maximum.theta.any():
             return (

@@ -8,7 +8,7 @@ import numpy as np
 
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, RowColumns, per_row, pytree, select
-from elsurvey.engine.budgets import IN_MEMORY, portions
+from elsurvey.engine.budgets import IN_MEMORY, slices_within_budget
 from elsurvey.engine.conditioning import invert, weighted_gram
 from elsurvey.engine.equations import Derivatives, Equations
 from elsurvey.engine.namespace import xp
@@ -82,7 +82,9 @@ class FittedGlm:
         def of_lanes(lanes: slice) -> Mask:
             return jax.tree.map(lambda own: select(own, samples[lanes]), self.equations).in_range(points[lanes])
 
-        return xp.concatenate([of_lanes(part) for part in portions(len(samples), self.x[0].size, IN_MEMORY)])
+        return xp.concatenate(
+            [of_lanes(part) for part in slices_within_budget(len(samples), self.x[0].size, IN_MEMORY)]
+        )
 
     def _pass(self, replicates: Replicates, theta: Floats, with_information: bool) -> tuple[Floats, Floats]:
         """Each replicate's Ĝ at its own θ, and if asked its information."""

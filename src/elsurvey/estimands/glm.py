@@ -8,7 +8,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, divide
 from elsurvey.engine.conditioning import weighted_squares
-from elsurvey.engine.lanes import evidently
+from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import combine
 from elsurvey.engine.status import Status
@@ -72,7 +72,7 @@ class GlmEstimator(RegressionEstimator):
         trials = None
         if self.has_trials:
             terms, trials, rows = terms[:, :-1], terms[:, -1], rows._replace(weight=rows.weight * terms[:, -1])
-        x, report, collinear, reason = orthonormal(terms, rows.weight, self.names)
+        x, to_parameters, collinear, reason = orthonormal(terms, rows.weight, self.names)
         share = divide(rows.weight, rows.weight.sum(axis=-1, keepdims=True))
         magnitude = weighted_squares(x, (rows.weight * y) ** 2)
         if score.is_linear:
@@ -87,21 +87,21 @@ class GlmEstimator(RegressionEstimator):
             theta = xp.where((status == Status.CONVERGED)[:, None], fit.theta + fit.step, 0)
             fitted = FittedGlm(x, y, offset + combine(theta, x), terms, rows.weight, score, trials)
             magnitude = xp.nan_to_num(magnitude * score.factor(score.link(xp.vecdot(share, y)[:, None])) ** 2, posinf=0)
-            if not reason and evidently(status[0] != Status.CONVERGED):
-                reason = self._explain(status[0], report[0] @ np.nan_to_num(fit.step[0]), terms[0])
-            if evidently(score.is_extreme(y[0])):
+            if not reason and any_on_host(status[0] != Status.CONVERGED):
+                reason = self._explain(status[0], to_parameters[0] @ np.nan_to_num(fit.step[0]), terms[0])
+            if any_on_host(score.is_extreme(y[0])):
                 reason = (
                     f"The response is {y[0, 0]:g} in every row, so no finite model fits it. Check how it is coded, and "
                     "that the domain holds both outcomes."
                 )
         allowed = xp.all(score.allows(y), axis=-1)
-        if evidently(~allowed[0]):
+        if any_on_host(~allowed[0]):
             reason = f"The {score.family} family needs a response that is {score.domain}, but it holds "
             reason += f"{listing(np.unique(y[0][~score.allows(y[0])]))}. Recode the response."
         return RegressionProblem(
-            estimate=xp.vecdot(report, theta[:, None]),
-            report=report,
-            duals=report,
+            estimate=xp.vecdot(to_parameters, theta[:, None]),
+            to_parameters=to_parameters,
+            duals=to_parameters,
             status=xp.where(allowed, xp.where(collinear, Status.NOT_IDENTIFIED, status), Status.INVALID_INPUT),
             magnitude=magnitude,
             equations=lambda: fitted.equations if trials is None else Repeated(fitted.equations, trials),

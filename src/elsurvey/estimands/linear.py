@@ -10,7 +10,7 @@ from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.engine.arrays import Floats, Mask, divide, per_row, pytree
 from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Derivatives, Equations, Forbidden, without_curvature
-from elsurvey.engine.lanes import perhaps
+from elsurvey.engine.lanes import any_or_traced
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import extremes
 from elsurvey.engine.status import Status
@@ -132,7 +132,7 @@ class LinearEstimator(Estimator):
 
         def binary() -> Mask:
             possible = ((smallest == 0) | (smallest == 1)) & ((largest == 0) | (largest == 1))
-            if self.categories or not perhaps(possible):
+            if self.categories or not any_or_traced(possible):
                 return possible[:, 0]
             return possible[:, 0] & ((y == 0) | (y == 1)).all(axis=(1, 2))
 
@@ -149,10 +149,10 @@ class LinearEstimator(Estimator):
         real = low <= high
         lower = xp.where(real & (high <= centre), high, -np.inf).max(axis=1)
         upper = xp.where(real & (low >= centre), low, np.inf).min(axis=1)
-        mixed_signs = self.kind == "ratio" and x is not None and perhaps(x < 0) and perhaps(x > 0)
+        mixed_signs = self.kind == "ratio" and x is not None and any_or_traced(x < 0) and any_or_traced(x > 0)
         return Problem(
             estimate=self.factor * estimate,
-            report=self.factor * identities(len(y), count),
+            to_parameters=self.factor * identities(len(y), count),
             status=status,
             magnitude=xp.maximum(smallest**2, largest**2) * squares(weight),
             equations=lambda: LinearEquations(base(), x, estimate, guard),

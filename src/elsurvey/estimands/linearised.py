@@ -8,7 +8,7 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Mask, PerParameter, RowColumns
 from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Forbidden
-from elsurvey.engine.lanes import evidently
+from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
 from elsurvey.estimands.base import Estimand, Estimator, Linear, Problem, Rows, identities, stacked_columns
@@ -49,14 +49,14 @@ def linearised_problem(found: Linearised, rows: Rows, undefined: str) -> Problem
     rounding = value**2 * squares(weight) / xp.maximum(weight.sum(axis=-1) ** 2, 1e-300)
     return Problem(
         estimate=value,
-        report=identity,
+        to_parameters=identity,
         status=xp.where(defined, Status.CONVERGED, Status.NOT_IDENTIFIED),
         magnitude=squares(derivative * weight) + 1e2 * rounding,
         equations=lambda: LinearEquations(derivative, None, xp.vecdot(derivative, weight), guard),
         linear=Linear(lambda: derivative, None, lambda: guard),
         limits=limits,
         flat=True,
-        reason=undefined if evidently(~defined[0]) else "",
+        reason=undefined if any_on_host(~defined[0]) else "",
         scores=lambda: Scores(derivative, -identity),
     )
 

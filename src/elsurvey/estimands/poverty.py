@@ -110,7 +110,7 @@ class PovertyEstimator(Estimator):
 
         return Problem(
             estimate=estimate,
-            report=identities(count, waves + 1)[:, :1],
+            to_parameters=identities(count, waves + 1)[:, :1],
             status=np.zeros(count, int),
             magnitude=xp.repeat(squares(weight)[:, None], waves + 1, axis=1),
             equations=lambda: _PovertyEquations(ramps(medians, weight), entry, inside.astype(float), estimate),

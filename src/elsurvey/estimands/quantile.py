@@ -200,7 +200,7 @@ class QuantileEstimator(Estimator):
 
         return Problem(
             estimate=estimate,
-            report=identity,
+            to_parameters=identity,
             status=np.zeros(len(weight), int),
             magnitude=xp.broadcast_to(squares(weight)[:, None], estimate.shape),
             equations=equations,

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Mask, Matrices, PerParameter, PerRow, PerSample, RowColumns, divide, select
-from elsurvey.engine.branches import takes
+from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.conditioning import invert, weighted_gram, whiten, whiten_by_gram
-from elsurvey.engine.lanes import evidently
+from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.numerics import combine
 from elsurvey.errors import listing
@@ -84,7 +84,7 @@ class Regressors(NamedTuple):
     """Terms made orthonormal under the weights, so that no choice of units or origin can harm a solve."""
 
     x: RowColumns
-    report: Matrices  # the coefficients of the terms are report @ (those of x)
+    to_parameters: Matrices  # the coefficients of the terms are report @ (those of x)
     collinear: Mask  # (samples,)
     reason: str
 
@@ -93,7 +93,7 @@ def orthonormal(terms: RowColumns, weight: PerRow, names: tuple[str, ...]) -> Re
     share = xp.abs(divide(weight, weight.sum(axis=-1, keepdims=True)))
     mix, doubtful = whiten_by_gram(weighted_gram(terms, share))
     collinear, reason = doubtful.copy(), ""
-    if evidently(doubtful):
+    if any_on_host(doubtful):
         scaled = terms[doubtful] * xp.sqrt(select(share, doubtful))[:, None, :]
         mix[doubtful], dependent = whiten(scaled)
         collinear[doubtful] = dependent.any(axis=-1)
@@ -127,7 +127,7 @@ def least_squares_fit(x: RowColumns, y: PerRow, weight: PerRow) -> tuple[PerPara
     identity = np.eye(gram.shape[-1])
     # Next to the identity, the first two terms of its series are the inverse.
     inverse: Floats = 2 * identity - gram
-    if takes("not orthonormal", ~(xp.abs(gram - identity) < 1e-7)):
+    if needs_branch("not orthonormal", ~(xp.abs(gram - identity) < 1e-7)):
         inverse = invert(gram) if is_traced(gram) else np.linalg.pinv(gram, hermitian=True)
     theta, residual = np.zeros(x.shape[:2]), y
     for _ in range(2):  # the second turn restores the digits that a large mean takes

@@ -110,11 +110,17 @@ class WithResponse(Estimator):
         inner = self.inner.problem(Rows(rows.values[:, :split], adjusted, rows.inside))
         return dataclasses.replace(
             inner,
-            report=xp.pad(inner.report, ((0, 0), (0, 0), (0, len(self.predictors)))),
+            to_parameters=xp.pad(inner.to_parameters, ((0, 0), (0, 0), (0, len(self.predictors)))),
             status=xp.where(model.status == Status.CONVERGED, inner.status, model.status),
             magnitude=xp.concatenate([inner.magnitude, model.magnitude], axis=1),
             equations=lambda: _ResponseEquations(
-                inner.equations(), model.equations, counted, modelled, model.idle, model.filler, inner.report.shape[-1]
+                inner.equations(),
+                model.equations,
+                counted,
+                modelled,
+                model.idle,
+                model.filler,
+                inner.to_parameters.shape[-1],
             ),
             linear=None,
             scores=None,

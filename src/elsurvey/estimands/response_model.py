@@ -10,7 +10,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, RowColumns, divide, pick
 from elsurvey.engine.conditioning import squares, whiten
-from elsurvey.engine.lanes import evidently
+from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.status import Status
 from elsurvey.estimands.base import Rows
 from elsurvey.estimands.families import Score
@@ -86,4 +86,4 @@ def response_model(rows: Rows, predictors: tuple[str, ...]) -> ResponseModel:
     equations = problem.equations()
     assert isinstance(equations, IndexEquations)
     model = ResponseModel(equations, problem.status, problem.magnitude, problem.reason)
-    return _mended(model, rows, failed) if evidently(failed := problem.status == Status.NOT_IDENTIFIED) else model
+    return _mended(model, rows, failed) if any_on_host(failed := problem.status == Status.NOT_IDENTIFIED) else model

@@ -75,7 +75,7 @@ class _RobustEstimator(RegressionEstimator):
 
     def problem(self, rows: Rows) -> Problem:
         y, terms, count = rows.values[:, 0] - rows.values[:, 1], rows.values[:, 2:], len(self.names)
-        x, report, collinear, reason = orthonormal(terms, rows.weight, self.names)
+        x, to_parameters, collinear, reason = orthonormal(terms, rows.weight, self.names)
         theta, residual, scale = self._reweighted_fit(x, y, rows.weight)
         exact = scale[:, 0] <= 1e-13 * np.abs(y).max(axis=-1)
         expected = None if self.scale is not None else np.array([self.expected_square])
@@ -85,9 +85,9 @@ class _RobustEstimator(RegressionEstimator):
         conditioned = solved.equations
         status = np.where(collinear, Status.NOT_IDENTIFIED, np.where(exact, Status.DEGENERATE, solved.status))
         problem = RegressionProblem(
-            estimate=(report @ (theta + scale * conditioned.origin[:, :count])[..., None])[..., 0],
-            report=scale[..., None] * report @ conditioned.basis[:, :count],
-            duals=report @ conditioned.mix[:, :, :count].mT,
+            estimate=(to_parameters @ (theta + scale * conditioned.origin[:, :count])[..., None])[..., 0],
+            to_parameters=scale[..., None] * to_parameters @ conditioned.basis[:, :count],
+            duals=to_parameters @ conditioned.mix[:, :, :count].mT,
             status=status,
             magnitude=solved.magnitude,
             equations=lambda: conditioned,

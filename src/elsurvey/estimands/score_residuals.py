@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Matrices, PerRow, RowColumns, divide, pick
-from elsurvey.engine.budgets import IN_CACHE, portions
+from elsurvey.engine.budgets import IN_CACHE, slices_within_budget
 from elsurvey.estimands.base import identities
 from elsurvey.estimands.partial_likelihood import Cohort, Maximum
 from elsurvey.estimands.scores import Scores
@@ -50,7 +50,7 @@ class _RiskSlopes:
     def factors(self, samples: Ints, rows: Ints, weight: Floats) -> tuple[Floats, Floats]:
         size, identity = self.rank + 1, np.eye(self.rank)
         gram, cross, squares = np.zeros((3, len(rows), size, size))
-        for run in portions(rows.shape[1], len(rows) * self.sums.shape[1], IN_CACHE):
+        for run in slices_within_budget(rows.shape[1], len(rows) * self.sums.shape[1], IN_CACHE):
             own = samples[:, None], rows[:, run]
             x, sums, risk = self.x[own], self.while_at_risk(own), weight[:, run] * self.risk[own]
             weighted = (x * risk[..., None]).mT
@@ -110,7 +110,7 @@ def score_residuals(solved: Mapping[int, SolvedCohort], terms: RowColumns, weigh
     slopes, values, size = _slopes(solved, terms), np.zeros(terms.shape), terms.shape[1]
     for sample, (rows, cohort, maximum, turn) in solved.items():
         own_weight = pick(weight, sample)
-        for run in portions(terms.shape[-1], size, IN_CACHE):
+        for run in slices_within_budget(terms.shape[-1], size, IN_CACHE):
             x, own = slopes.x[sample, run], (sample, run)
             sums = slopes.while_at_risk(own, size + 1) * slopes.risk[own][:, None]
             expected = x * sums[:, :1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, PerRow, PerSample, RowColumns
 from elsurvey.engine.conditioning import solve_positive, weighted_gram
-from elsurvey.engine.lanes import choose
+from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.loops import iterate
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import combine, diagonal
@@ -47,7 +47,7 @@ def fisher_scoring(x: RowColumns, y: PerRow, offset: PerRow, weight: PerRow, sco
         moved = Scoring(theta, step, scale, xp.vecdot(gradient, step), np.ones(len(step)), status, state.trials + 1)
         separated = state._replace(status=np.full(len(step), Status.NOT_IDENTIFIED.value))
         stayed = state._replace(length=state.length / 2, trials=xp.where(is_first, _MAX_TRIALS, moved.trials))
-        return accepted, choose(regular, moved, separated), stayed
+        return accepted, tree_where(regular, moved, separated), stayed
 
     mean = xp.vecdot(weight, y)[:, None]
     start = xp.vecdot(x, (weight * (score.link(mean) - offset))[:, None])

@@ -10,7 +10,7 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Ints, Mask, divide
 from elsurvey.engine.conditioning import squares, whiten
 from elsurvey.engine.equations import Equations, Preconditioned
-from elsurvey.engine.lanes import evidently
+from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.minimise import Minimum, lbfgs, least_squares
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.search import pattern_search
@@ -44,7 +44,7 @@ def descend(equations: Equations, weight: Floats, start: Floats) -> Minimum:
     """Minimise the equations' squared misfit by Levenberg-Marquardt, with L-BFGS to move on from where that stalls."""
     batch = Batch((equations, weight), weight.shape[-1] * start.shape[1] ** 2)
     found = batch.run(_marquardt, np.arange(len(start)), start)
-    if evidently(unsolved := found.status == Status.NOT_CONVERGED):
+    if any_on_host(unsolved := found.status == Status.NOT_CONVERGED):
         stalled = np.flatnonzero(unsolved)
         retry = batch.run(_marquardt, stalled, batch.run(_lbfgs, stalled, found.point[stalled]))
         for field, better in zip(found, retry):
@@ -98,7 +98,7 @@ def solve_smooth(equations: Equations, weight: Floats, start: Floats, components
             done = (total**2 <= 1e-12 + 1e-28 * weight.shape[-1] * solved.magnitude).all(axis=-1)
         else:
             done = done | ((found.status == Status.CONVERGED) & (turn > 0))
-        if (turn or components == start.shape[1]) and not evidently(~done & usable):
+        if (turn or components == start.shape[1]) and not any_on_host(~done & usable):
             break
     status = xp.where(done & (solved.status == Status.CONVERGED), Status.CONVERGED, Status.NOT_CONVERGED)
     return solved._replace(status=xp.where(usable, status, Status.INVALID_INPUT))

@@ -143,7 +143,7 @@ class _StatisticEstimator(LinearisedEstimator):
 
     def problem(self, rows: Rows) -> Problem:
         problem = super().problem(rows)
-        return replace(problem, doubt=functools.cache(lambda: self._doubt(rows, problem)))
+        return replace(problem, linearisation_notes=functools.cache(lambda: self._doubt(rows, problem)))
 
     @np.errstate(all="ignore")
     def _doubt(self, rows: Rows, problem: Problem) -> tuple[str, ...]:

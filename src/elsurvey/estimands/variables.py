@@ -8,13 +8,13 @@ import numpy as np
 
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Floats, Mask, Numbers, pad, pytree
-from elsurvey.engine.branches import takes
-from elsurvey.engine.lanes import assign, evidently, overwrite, perhaps
+from elsurvey.engine.branches import needs_branch
+from elsurvey.engine.lanes import any_on_host, any_or_traced, assign, overwrite
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.errors import ElsurveyError, check_choice, listing
 from elsurvey.estimands.base import Estimand, Estimator, Rows
-from elsurvey.estimands.nature import Nature
 from elsurvey.estimands.response import WithResponse
+from elsurvey.estimands.value_range import ValueRange
 from elsurvey.limits import check_limit
 from elsurvey.tables.formula import formula_columns, read_formula, split_formula
 from elsurvey.tables.table import Table, TableView, describe
@@ -33,7 +33,9 @@ class Variables:
     incomplete: Mask  # the rows left out for missing values
     response: Floats | None = None  # R, an offset, then ξ
     modelled: Mask | None = None  # the rows that the response model applies to
-    nature: Nature | None = None  # of one table's whole sample, since a domain may be arranged without the other rows
+    value_range: ValueRange | None = (
+        None  # of one table's whole sample, since a domain may be arranged without the other rows
+    )
 
     def arranged(self, arrange: Callable[[Numbers], Any]) -> "Variables":
         """Apply a function that turns the last axis into (samples, rows)."""
@@ -46,18 +48,18 @@ class Variables:
         """Before they are arranged. Only separable estimands use their nature, and a model's values may be large."""
         if not self.estimator.separable:
             return self
-        return dataclasses.replace(self, nature=Nature(self.values[:, None], sampled[None]))
+        return dataclasses.replace(self, value_range=ValueRange(self.values[:, None], sampled[None]))
 
-    def nature_in(self, sample: Sample) -> Nature | None:
+    def value_range_in(self, sample: Sample) -> ValueRange | None:
         """For arranged variables."""
-        if self.nature is not None or not self.estimator.separable:
-            return self.nature
-        return Nature(self.values, sample.weight[:, : self.counted.shape[-1]] != 0)
+        if self.value_range is not None or not self.estimator.separable:
+            return self.value_range
+        return ValueRange(self.values, sample.weight[:, : self.counted.shape[-1]] != 0)
 
     def rows(self, sample: Sample) -> tuple[Rows, Mask]:
         """The padded rows of an arranged variables, and which samples have only finite values."""
         size, positive = sample.padded_rows, sample.weight[:, : self.counted.shape[-1]] != 0
-        counted, inside = (own & positive if perhaps(~own) else positive for own in (self.counted, self.inside))
+        counted, inside = (own & positive if any_or_traced(~own) else positive for own in (self.counted, self.inside))
         values, finite = _filled(self.values, counted, sample)
         support = counted
         if self.response is not None:
@@ -75,7 +77,7 @@ def _filled(values: Floats, mask: Mask, sample: Sample) -> tuple[Floats, Mask]:
     outside = ~mask if sample.is_drawn is None else ~mask & sample.is_drawn
     values, length = values.swapaxes(0, 1), values.shape[-1]
     filled, filler = pad(values, size) if size > length or is_traced(values) else values.copy(), values[..., :1]
-    if takes("rows outside the domain", outside):
+    if needs_branch("rows outside the domain", outside):
         first = xp.broadcast_to(mask.argmax(axis=-1), len(values))[:, None, None]
         filler = xp.where(xp.any(mask, axis=-1)[:, None, None], xp.take_along_axis(values, first, axis=-1), 1)
         filled = overwrite(filled, ~pad(mask, size)[:, None, :], filler)
@@ -84,7 +86,7 @@ def _filled(values: Floats, mask: Mask, sample: Sample) -> tuple[Floats, Mask]:
     with np.errstate(invalid="ignore", over="ignore"):
         finite = xp.isfinite(xp.vecdot(filled, filled)).all(axis=-1)
     # A kernel's solvers stop at what is not finite, and only NumPy would complain of it.
-    return assign(filled, ~finite, 1) if evidently(~finite) else filled, finite
+    return assign(filled, ~finite, 1) if any_on_host(~finite) else filled, finite
 
 
 def check_estimand(estimand: Any) -> None:

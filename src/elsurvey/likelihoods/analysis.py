@@ -11,13 +11,13 @@ import numpy as np
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, divide, pad, pick
-from elsurvey.engine.branches import takes
-from elsurvey.engine.lanes import evidently, perhaps
+from elsurvey.engine.branches import needs_branch
+from elsurvey.engine.lanes import any_on_host, any_or_traced
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
 from elsurvey.estimands.base import Estimator, Problem, Rows
 from elsurvey.estimands.linear import LinearEstimator
-from elsurvey.estimands.nature import Limits, Nature
+from elsurvey.estimands.value_range import Limits, ValueRange
 from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.base import Index, Likelihood
 from elsurvey.likelihoods.binomial import column_likelihood
@@ -52,10 +52,10 @@ class Analysis(Parameters):
     _problem_of: Callable[[Index], Problem] | None = None
 
     def __init__(
-        self, sample: Sample, estimator: Estimator, rows: Rows, finite: Mask, nature: Nature | None = None
+        self, sample: Sample, estimator: Estimator, rows: Rows, finite: Mask, value_range: ValueRange | None = None
     ) -> None:
         super().__init__()
-        self.nature, self._variable = nature, object()
+        self.value_range, self._variable = value_range, object()
         self.sample, self.estimator, self.rows, self.finite = sample, estimator, rows, finite
         self.names, self.separable = estimator.names, estimator.separable
         self._problems: dict[Index, Problem] = {}
@@ -66,7 +66,7 @@ class Analysis(Parameters):
     @classmethod
     def of(cls, sample: Sample, variables: Variables, wanted: Mask | bool = True) -> "Analysis":
         rows, finite = variables.rows(sample)
-        return cls(sample, variables.estimator, rows, finite & wanted, variables.nature_in(sample))
+        return cls(sample, variables.estimator, rows, finite & wanted, variables.value_range_in(sample))
 
     @classmethod
     def of_domains(cls, whole: Sample, variables: Variables, members: Sequence[Ints] | None) -> "Analysis":
@@ -86,7 +86,7 @@ class Analysis(Parameters):
             self.estimator,
             self.rows._replace(weight=weight * (self.rows.weight != 0)),
             self.finite,
-            self.nature,
+            self.value_range,
         )
 
     def reweighted(self, sample: int, weights: Floats) -> Floats:
@@ -107,8 +107,8 @@ class Analysis(Parameters):
     @functools.cached_property
     def support(self) -> DomainSupport:
         sample, inside = self.sample, self.rows.inside[:, : self.sample.rows]
-        held, weighted = sample.held(inside), self.rows.weight[:, : sample.rows] != 0
-        reached = sample.held(weighted) if perhaps(weighted != inside) else held
+        held, weighted = sample.units_with_rows(inside), self.rows.weight[:, : sample.rows] != 0
+        reached = sample.units_with_rows(weighted) if any_or_traced(weighted != inside) else held
         return DomainSupport.of(sample, held, reached, self.finite, sample.footprints(inside))
 
     @property
@@ -120,15 +120,23 @@ class Analysis(Parameters):
     def _estimator(self, index: Index) -> Estimator:
         return self.estimator.select(index) if self.separable else self.estimator
 
-    def _pose(self, index: Index) -> Problem:
+    def _solve_problem(self, index: Index) -> Problem:
         if self._problem_of is None:
             self._problem_of = self.estimator.problems(self.rows)
         return self._problem_of(index)
 
     def problem(self, index: Index) -> Problem:
         if index not in self._problems:
-            self._problems[index] = self._pose(index)
+            self._problems[index] = self._solve_problem(index)
         return self._problems[index]
+
+    def solve(self) -> list[Problem]:
+        """Solve the estimating equations on every sample. The solutions are kept, so a second call is free."""
+        return [self.problem(key) for key in self.part_keys]
+
+    def build_likelihoods(self) -> list[Likelihood]:
+        """Turn the solutions into likelihoods, which by default means a jackknife column for each parameter."""
+        return self.parts
 
     @property
     def reason(self) -> str:
@@ -143,10 +151,10 @@ class Analysis(Parameters):
         if not self.separable and len(first.status) == 1 and not first.status.any() and first.has_rigid_combination:
             notes.append(_RIGID)
         # Replicates refit the estimate, and so do not rest on its derivative.
-        if (doubt := self.problem(self.part_keys[0]).doubt) and self.sample.knows_units:
+        if (doubt := self.problem(self.part_keys[0]).linearisation_notes) and self.sample.knows_units:
             notes += doubt()
-        if self.support.mode.guards_corners:
-            caution = self.estimator.caution(self.rows, self.support.held.sum(axis=-1))
+        if self.support.mode.has_sparse_data_rules:
+            caution = self.estimator.caution(self.rows, self.support.units_with_rows.sum(axis=-1))
             if caution and (caution.samples & (self.support.status == Status.CONVERGED)).any():
                 notes.append(caution.note)
         return tuple(dict.fromkeys(notes))
@@ -154,14 +162,14 @@ class Analysis(Parameters):
     @property
     def design_effect(self) -> PerParameter:
         effect, weight, count = super().design_effect, self.rows.weight, self.rows.inside.sum(axis=-1)
-        for j in self.everything if isinstance(self.estimator, LinearEstimator) else ():
+        for j in self.all_parameters if isinstance(self.estimator, LinearEstimator) else ():
             problem, total = self.problem((j,)), weight.sum(axis=-1)
             values, jacobian, _ = scores_of(problem, weight)
             centred = values[:, 0] - divide(xp.vecdot(values[:, 0], weight), total)[:, None]
             spread = xp.vecdot(centred**2, weight)
             # A constant's spread is rounding error.
             spread = spread * (spread > 1e-24 * xp.vecdot(values[:, 0] ** 2, weight))
-            simple = divide(spread * total * problem.report[:, 0, 0] ** 2, (count - 1) * jacobian[:, 0, 0] ** 2)
+            simple = divide(spread * total * problem.to_parameters[:, 0, 0] ** 2, (count - 1) * jacobian[:, 0, 0] ** 2)
             effect[:, j] = self.parts[j].se[:, 0] ** 2 / xp.where(simple > 0, simple, np.nan)
         return effect
 
@@ -181,7 +189,7 @@ class Analysis(Parameters):
         """The change in the parameters under each replicate."""
         problem = self.problem(index)
         if problem.refit is not None:
-            return problem.refit(replicates) @ problem.report.mT
+            return problem.refit(replicates) @ problem.to_parameters.mT
         estimates = [
             self._estimator(index).reweighted(self.rows, pad(weights, self.sample.padded_rows))
             for weights in replicates.few_at_a_time(self.rows.values.size)
@@ -201,17 +209,19 @@ class Analysis(Parameters):
     def _together(self, index: Index) -> Likelihood:
         marginals = self.marginals(index)
         parts = [own for own, _ in marginals]
-        if not perhaps(needed := functools.reduce(operator.or_, (part.uses_equations for part in parts))):
+        if not any_or_traced(needed := functools.reduce(operator.or_, (part.uses_equations for part in parts))):
             return likelihood_of_set(self.influence(index), marginals)
-        if perhaps(~needed):
+        if any_or_traced(~needed):
             return Either(
                 likelihood_of_set(self.influence(index), marginals), self._searched(self.problem(index)), needed
             )
         chances = [own for part in parts if (own := part.miss_chances) is not None]
-        if not chances or not takes("far quantile", far := xp.concatenate(chances, axis=1).max(axis=1) > _FAR_QUANTILE):
+        if not chances or not needs_branch(
+            "far quantile", far := xp.concatenate(chances, axis=1).max(axis=1) > _FAR_QUANTILE
+        ):
             return self._searched(self.problem(index))
         roots = SignedRootLikelihood(self.influence(index), marginals)
-        if not takes("no far quantile", ~far):
+        if not needs_branch("no far quantile", ~far):
             return roots
         return Either(self._searched(self.problem(index)), roots, far)
 
@@ -222,8 +232,8 @@ class Analysis(Parameters):
     def _jackknifed(self, index: Index) -> Influence:
         problem = self.problem(index)
         refit = None if problem.nonsmooth or self.estimator.resists_refitting else functools.partial(self._refit, index)
-        nature = self.nature.limits(own) if self.nature and (own := self._linear(index)) else Limits()
-        return influence_of(problem, self.rows, self.support, refit, nature)
+        value_range = self.value_range.limits(own) if self.value_range and (own := self._linear(index)) else Limits()
+        return influence_of(problem, self.rows, self.support, refit, value_range)
 
     def _build(self, index: Index) -> Likelihood:
         if not self.support.mode.uses_columns:
@@ -238,7 +248,7 @@ class Analysis(Parameters):
         if (own := self._linear(index)) and own.categories and own.kind == "mean":
             influence = dataclasses.replace(influence, categories=(ShareOf(self._variable, index[0], len(self.names)),))
         if (in_range := range_rule(problem, self.sample.padded_rows)) is not None:
-            return ColumnLikelihood(influence, in_range, problem.report)
-        if evidently(weak := self._has_weak_denominator(problem)):
+            return ColumnLikelihood(influence, in_range, problem.to_parameters)
+        if any_on_host(weak := self._has_weak_denominator(problem)):
             return Either(ColumnLikelihood(influence), self._searched(problem), weak)
         return column_likelihood(influence.left_to_host(weak))

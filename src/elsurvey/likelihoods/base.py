@@ -11,7 +11,7 @@ from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, Numbers, PerPar
 from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import pseudo_inverse, rank
 from elsurvey.engine.crossings import find_crossings
-from elsurvey.engine.lanes import assign, choose, on_lanes, on_rare_lanes, perhaps
+from elsurvey.engine.lanes import any_or_traced, assign, on_lanes, on_rare_lanes, tree_where
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.numerics import diagonal
 from elsurvey.engine.status import FIRST_FAILURE, Status
@@ -35,9 +35,9 @@ def outcome_of(deviance: Floats) -> Outcome:
     return Outcome(deviance, xp.where(xp.isnan(deviance), Status.NOT_CONVERGED, status))
 
 
-def or_else(found: Outcome, failed: Mask, safely: Callable[..., Outcome], *arrays: Any) -> Outcome:
+def retry_on_host(found: Outcome, failed: Mask, safely: Callable[..., Outcome], *arrays: Any) -> Outcome:
     """The lanes that `failed` take the slow, safe route on the host. A kernel leaves them not converged."""
-    return on_rare_lanes(failed, safely, arrays, choose(failed, unsolved(len(failed)), found))
+    return on_rare_lanes(failed, safely, arrays, tree_where(failed, unsolved(len(failed)), found))
 
 
 class Likelihood:
@@ -167,7 +167,7 @@ class Likelihood:
         status = xp.where(xp.isnan(values).any(axis=1), Status.INVALID_INPUT, self.joint_status(index)[samples])
         estimate = self.estimate[:, list(index)][samples]
         excluded = xp.isinf(values).any(axis=1)
-        if perhaps(exact := self.status[:, list(index)] == Status.EXACT):
+        if any_or_traced(exact := self.status[:, list(index)] == Status.EXACT):
             excluded = excluded | (exact[samples] & ~xp.isclose(values, estimate, rtol=1e-9, atol=0)).any(axis=1)
             values = xp.where(exact[samples], estimate, values)
         status = xp.where(excluded & (status < FIRST_FAILURE), Status.OUTSIDE_HULL, status)

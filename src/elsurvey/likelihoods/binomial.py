@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, divide
-from elsurvey.engine.lanes import on_lanes, perhaps
+from elsurvey.engine.lanes import any_or_traced, on_lanes
 from elsurvey.engine.loops import iterate
 from elsurvey.engine.namespace import special, xp
 from elsurvey.engine.status import Status
@@ -112,7 +112,7 @@ class BinomialLikelihood(ColumnLikelihood):
 
 def column_likelihood(influence: Influence) -> ColumnLikelihood:
     """The binomial deviance where the rules call for it, and else that of the columns."""
-    is_proportion = influence.estimate.shape[1] == 1 and perhaps(influence.kish_size > 0)
-    return (BinomialLikelihood if is_proportion and influence.support.mode.guards_corners else ColumnLikelihood)(
+    is_proportion = influence.estimate.shape[1] == 1 and any_or_traced(influence.kish_size > 0)
+    return (BinomialLikelihood if is_proportion and influence.support.mode.has_sparse_data_rules else ColumnLikelihood)(
         influence
     )

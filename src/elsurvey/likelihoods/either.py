@@ -8,7 +8,7 @@ import numpy as np
 
 from elsurvey.designs.modes import Mode
 from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerSample
-from elsurvey.engine.lanes import choose, on_lanes
+from elsurvey.engine.lanes import on_lanes, tree_where
 from elsurvey.likelihoods.base import InfluenceLikelihood, Likelihood, Outcome, unsolved
 from elsurvey.likelihoods.influence import Index
 from elsurvey.likelihoods.thresholds import Reference
@@ -20,11 +20,15 @@ class Either(InfluenceLikelihood):
     def __init__(self, usual: Likelihood, exceptional: Likelihood, exceptions: Mask) -> None:
         super().__init__(usual.influence)
         self._usual, self._exceptional, self._exceptions = usual, exceptional, exceptions
-        self.status, self.df, self.limits = choose(exceptions, exceptional.status, usual.status), usual.df, usual.limits
+        self.status, self.df, self.limits = (
+            tree_where(exceptions, exceptional.status, usual.status),
+            usual.df,
+            usual.limits,
+        )
         self.uses_equations = self._chosen(lambda own: own.uses_equations)
 
     def _chosen(self, ask: Callable[[Likelihood], Any]) -> Any:
-        return choose(self._exceptions, ask(self._exceptional), ask(self._usual))
+        return tree_where(self._exceptions, ask(self._exceptional), ask(self._usual))
 
     def free(self, index: Index) -> Ints:
         return self._chosen(lambda own: own.free(index))

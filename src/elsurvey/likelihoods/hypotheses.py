@@ -39,23 +39,23 @@ def _together(statistic: Floats, reference: Reference, status: Ints, too_many: M
 def likelihood_tests(parameters: Parameters, index: Index, null: PerParameter) -> Tests:
     """That these parameters together have each sample's row of `null`."""
     free, (statistic, status) = parameters.dimension(index), parameters.profile(np.arange(len(null)), index, null)
-    worst = parameters.gather("status")[:, list(index)].max(axis=1)
+    worst = parameters.status[:, list(index)].max(axis=1)
     status = xp.where(worst >= FIRST_FAILURE, worst, status)
     return _together(statistic, parameters.reference(index, free), status, free > parameters.df)
 
 
 def wald_tests(parameters: Parameters, null: PerParameter) -> Tests:
     """That all the parameters have each sample's row of `null`."""
-    index, free = parameters.everything, parameters.dimension(parameters.everything)
-    error = parameters.linearised.gather("estimate") - null
+    index, free = parameters.all_parameters, parameters.dimension(parameters.all_parameters)
+    error = parameters.linearised.estimate - null
     statistic = xp.vecdot(xp.vecdot(pseudo_inverse(parameters.linearised.covariance(index)), error[:, None]), error)
     reference = hotelling(free, parameters.df, parameters.sample.mode)
-    return _together(statistic, reference, parameters.gather("linear_status").max(axis=1), free > parameters.df)
+    return _together(statistic, reference, parameters.linear_status.max(axis=1), free > parameters.df)
 
 
 def marginal_tests(parameters: Parameters, index: Index, null: Floats) -> Tests:
     """Of each parameter alone, at each value in its row of `null`. The axes are sample, parameter and value."""
-    count, values, found = len(parameters.gather("status")), null.shape[1], []
+    count, values, found = len(parameters.status), null.shape[1], []
     for row, j in enumerate(index):
         lanes = parameters.profile(np.arange(count).repeat(values), (j,), xp.tile(null[row], count)[:, None])
         reference = (

@@ -20,7 +20,7 @@ from elsurvey.engine.arrays import (
     divide,
 )
 from elsurvey.engine.conditioning import standardisation, weighted_gram, weighted_squares
-from elsurvey.engine.lanes import perhaps
+from elsurvey.engine.lanes import any_or_traced
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
 from elsurvey.likelihoods.support import DomainSupport, Pool
@@ -90,7 +90,7 @@ class Influence:
 
     def left_to_host(self, samples: Mask) -> "Influence":
         """With a failure in the samples that a kernel cannot finish."""
-        if not perhaps(samples):
+        if not any_or_traced(samples):
             return self
         return dataclasses.replace(self, status=xp.where(samples[:, None], Status.NOT_CONVERGED, self.status))
 
@@ -100,12 +100,14 @@ class Influence:
         if (origin := support.sample.origin) is None:
             return self
         whole = origin.whole
-        held, reached = (origin.expand(own)[:, : whole.share.shape[-1]] for own in (support.held, support.reached))
+        units_with_rows, reached = (
+            origin.expand(own)[:, : whole.share.shape[-1]] for own in (support.units_with_rows, support.reached)
+        )
         return dataclasses.replace(
             self,
             linear=origin.expand(self.linear),
             columns=origin.expand(self.columns),
-            support=dataclasses.replace(support, sample=whole, held=held, reached=reached),
+            support=dataclasses.replace(support, sample=whole, units_with_rows=units_with_rows, reached=reached),
         )
 
     def transformed(self, value: PerParameter, gradient: Matrices, limits: Floats | None = None) -> "Influence":
@@ -149,12 +151,12 @@ def side_by_side(parts: Sequence[Influence]) -> Influence:
     support, df = parts[0].support, parts[0].df
     if any(part.support is not support for part in parts):
         parts = [part.on_whole_sample() for part in parts]
-        held, reached = (
-            xp.any([getattr(part.support, name) for part in parts], axis=0) for name in ("held", "reached")
+        units_with_rows, reached = (
+            xp.any([getattr(part.support, name) for part in parts], axis=0) for name in ("units_with_rows", "reached")
         )
         spent = np.max([part.support.df - part.df for part in parts], axis=0)
         footprints = tuple(dict.fromkeys(own for part in parts for own in part.support.footprints))
-        support = DomainSupport.of(parts[0].support.sample, held, reached, np.ones(1, bool), footprints)
+        support = DomainSupport.of(parts[0].support.sample, units_with_rows, reached, np.ones(1, bool), footprints)
         df = xp.maximum(support.df - spent, 0)
     fields: dict = {name: xp.concatenate([getattr(part, name) for part in parts], axis=1) for name in _BY_PARAMETER}
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))

@@ -20,7 +20,7 @@ class ColumnParameters(Parameters):
 
     @functools.cached_property
     def df(self) -> Ints:
-        return self.joint_df(self.everything)
+        return self.joint_df(self.all_parameters)
 
     def joint_df(self, index: Index) -> Ints:
         return self.influence(index).df
@@ -38,7 +38,7 @@ class Joined(ColumnParameters):
         self.members, self.names = members, tuple(names)
         self.sample = max(members, key=lambda member: len(member.imputations)).sample.whole
         self.tests_zero = all(member.tests_zero for member in members)
-        self._owners = [(member, j) for member in members for j in member.everything]
+        self._owners = [(member, j) for member in members for j in member.all_parameters]
 
     @property
     def sources(self) -> Sequence[Parameters]:

@@ -91,12 +91,12 @@ class Parameters:
         return any(own.miss_chances is not None for own, _ in self.marginals(index))
 
     @property
-    def everything(self) -> Index:
+    def all_parameters(self) -> Index:
         return tuple(range(len(self.names)))
 
     def likelihood(self, index: Index) -> tuple[Likelihood, Index]:
         """A likelihood that holds these parameters, and their positions in it."""
-        key = index if self.separable else self.everything
+        key = index if self.separable else self.all_parameters
         if key not in self._likelihoods:
             self._likelihoods[key] = self._build(key)
         return self._likelihoods[key], tuple(key.index(j) for j in index)
@@ -107,7 +107,7 @@ class Parameters:
 
     @property
     def part_keys(self) -> list[Index]:
-        return [(j,) for j in self.everything] if self.separable else [self.everything]
+        return [(j,) for j in self.all_parameters] if self.separable else [self.all_parameters]
 
     @functools.cached_property
     def parts(self) -> list[Likelihood]:
@@ -116,6 +116,31 @@ class Parameters:
 
     def gather(self, attribute: str) -> Numbers:
         return xp.concatenate([getattr(part, attribute) for part in self.parts], axis=1)
+
+    @property
+    def estimate(self) -> PerParameter:
+        """Each sample's estimates."""
+        return self.gather("estimate")
+
+    @property
+    def se(self) -> PerParameter:
+        """Their linearised standard errors."""
+        return self.gather("se")
+
+    @property
+    def status(self) -> Ints:
+        """The `Status` of each parameter's likelihood, of shape (samples, p)."""
+        return self.gather("status")
+
+    @property
+    def linear_status(self) -> Ints:
+        """The `Status` of each linearised variance, which is all that `se` and the rival methods rest on."""
+        return self.gather("linear_status")
+
+    @property
+    def marginal_df(self) -> PerParameter:
+        """The degrees of freedom of the threshold for each parameter alone."""
+        return self.gather("marginal_df")
 
     def influence(self, index: Index) -> Influence:
         if self.separable:
@@ -139,7 +164,7 @@ class Parameters:
     @property
     def design_effect(self) -> PerParameter:
         """The variance over that of a simple random sample with replacement; NaN where that has no meaning."""
-        return np.full(self.gather("estimate").shape, np.nan)
+        return np.full(self.estimate.shape, np.nan)
 
     def joint_df(self, index: Index) -> Ints:
         return self.df
@@ -162,7 +187,7 @@ class Parameters:
 
     def thresholds(self, level: Level) -> PerParameter:
         """For each parameter alone."""
-        return level.threshold(self.gather("marginal_df"), self.sample.mode)
+        return level.threshold(self.marginal_df, self.sample.mode)
 
     def ends(self, thresholds: PerParameter) -> Outcome:
         """The intervals for thresholds of shape (samples, p) or (samples, 1)."""
@@ -182,7 +207,7 @@ class Parameters:
 
     def dimension(self, index: Index) -> Ints:
         """How many of these parameters are free to vary: shares that sum to one count for one fewer."""
-        status = self.gather("status")[:, list(index)]
+        status = self.status[:, list(index)]
         count = (status != Status.EXACT).sum(axis=1)
         if self.separable and len(index) > 1:
             likelihood, positions = self.likelihood(index)
@@ -194,12 +219,12 @@ class Parameters:
     def tested_dimension(self, index: Index) -> int:
         """`dimension` for a single sample, which must not exceed df."""
         count, df = int(self.dimension(index)[0]), int(self.joint_df(index)[0])
-        if count > df and (self.gather("status")[0, list(index)] == Status.CONVERGED).any():
+        if count > df and (self.status[0, list(index)] == Status.CONVERGED).any():
             raise ElsurveyError(
                 f"{count} parameters cannot be tested together on {df} degrees of freedom. Choose at most {df} of them."
             )
         likelihood, positions = self.likelihood(index)
-        crowded = 1 < count <= df < _UNITS_FOR_A_REGION * count and self.sample.mode.guards_corners
+        crowded = 1 < count <= df < _UNITS_FOR_A_REGION * count and self.sample.mode.has_sparse_data_rules
         if crowded and likelihood.inverts_variance(positions):
             warn(
                 f"{count} parameters together on {df} degrees of freedom: with fewer than {_UNITS_FOR_A_REGION} for "
@@ -208,7 +233,7 @@ class Parameters:
         return count
 
 
-class OfBase(Parameters):
+class DerivedParameters(Parameters):
     """Functions of other parameters."""
 
     base: Parameters
@@ -222,4 +247,4 @@ class OfBase(Parameters):
         return f"function of {self.base.description}"
 
     def rests_on_quantiles(self, index: Index) -> bool:
-        return self.base.rests_on_quantiles(self.base.everything)
+        return self.base.rests_on_quantiles(self.base.all_parameters)

@@ -229,7 +229,7 @@ class Pooled(ColumnParameters):
 def pooling_figures(parameters: Parameters) -> Figures:
     """Of a single sample, of which only some parameters may be pooled."""
     df, fraction = parameters.each_df.astype(float), np.zeros((1, len(parameters.names)))
-    for j in parameters.everything if parameters.imputations else ():
+    for j in parameters.all_parameters if parameters.imputations else ():
         if isinstance(own := parameters.influence((j,)), PooledInfluence):
             df[:, [j]], fraction[:, [j]] = own.figures
     return Figures(df, fraction)

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Sequence
 
 from elsurvey.engine.arrays import Matrices
-from elsurvey.engine.lanes import perhaps
+from elsurvey.engine.lanes import any_or_traced
 from elsurvey.likelihoods.base import Likelihood, Marginal
 from elsurvey.likelihoods.binomial import column_likelihood
 from elsurvey.likelihoods.either import Either
@@ -19,13 +19,13 @@ def likelihood_of_set(
 ) -> Likelihood:
     """`marginals` are the parameters' own likelihoods, by default those of their columns."""
     size = influence.estimate.shape[1]
-    if size == 1 or not influence.support.mode.guards_corners:
+    if size == 1 or not influence.support.mode.has_sparse_data_rules:
         return column_likelihood(influence)
     marginals = marginals or [(column_likelihood(influence.select((j,))), 0) for j in range(size)]
     if are_shares(influence):
         return SharesLikelihood(influence, [own for own, _ in marginals])
     discrete = functools.reduce(operator.or_, (own.is_discrete for own, _ in marginals))
-    if not perhaps(discrete):
+    if not any_or_traced(discrete):
         return column_likelihood(influence)
     roots = SignedRootLikelihood(influence, marginals, correlations)
-    return Either(column_likelihood(influence), roots, discrete) if perhaps(~discrete) else roots
+    return Either(column_likelihood(influence), roots, discrete) if any_or_traced(~discrete) else roots

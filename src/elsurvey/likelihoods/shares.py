@@ -7,7 +7,7 @@ import numpy as np
 from elsurvey.designs.modes import Mode
 from elsurvey.engine.arrays import Floats, Ints, Matrices, PerSample, divide
 from elsurvey.engine.conditioning import weighted_gram
-from elsurvey.engine.lanes import choose
+from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.namespace import special, xp
 from elsurvey.engine.status import Status
 from elsurvey.likelihoods.base import InfluenceLikelihood, Likelihood, Outcome, outcome_of
@@ -102,7 +102,7 @@ class SharesLikelihood(InfluenceLikelihood):
         if self._only is None:
             return outcome_of(self._deviance(samples, theta))
         found = self._only.profile(samples, (0,), theta[:, :1] * self._whole[samples])
-        return choose(xp.isnan(theta[:, 0]), outcome_of(np.full(len(samples), np.inf)), found)
+        return tree_where(xp.isnan(theta[:, 0]), outcome_of(np.full(len(samples), np.inf)), found)
 
     def traceable(self) -> Callable[[Floats], Floats]:
         only = None if self._only is None else self._only.traceable()

@@ -8,7 +8,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerSample, divide, select
 from elsurvey.engine.conditioning import Standardisation, correlation, standardisation
-from elsurvey.engine.lanes import perhaps
+from elsurvey.engine.lanes import any_or_traced
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.status import Status
 from elsurvey.likelihoods.base import InfluenceLikelihood, Marginal, Outcome, outcome_of
@@ -45,7 +45,7 @@ class SignedRootLikelihood(InfluenceLikelihood):
         random, size = self.status != Status.EXACT, len(self._marginals)
         matrix = self._correlations * random[:, :, None] * random[:, None, :]
         found = standardisation(matrix)
-        if not perhaps(singular := found.kept.sum(axis=-1) < random.sum(axis=-1)):
+        if not any_or_traced(singular := found.kept.sum(axis=-1) < random.sum(axis=-1)):
             return found
         if is_traced(singular):  # the host and a kernel would choose different inverses
             return found._replace(mix=xp.where(singular[:, None, None], np.nan, found.mix))

@@ -30,7 +30,7 @@ class Pool:
 @dataclass(frozen=True, eq=False)
 class DomainSupport:
     sample: Sample
-    held: Mask  # the units that hold rows of the domain
+    units_with_rows: Mask  # the units that hold rows of the domain
     reached: Mask  # those that hold rows to which g applies
     status: Ints  # EXACT for a census
     df: Ints  # before any is spent on margins
@@ -38,15 +38,15 @@ class DomainSupport:
 
     @classmethod
     def of(
-        cls, sample: Sample, held: Mask, reached: Mask, sound: Mask, footprints: tuple[Footprint, ...] = ()
+        cls, sample: Sample, units_with_rows: Mask, reached: Mask, sound: Mask, footprints: tuple[Footprint, ...] = ()
     ) -> "DomainSupport":
-        units, random, df = sample.degrees(held)
+        units, random, df = sample.degrees(units_with_rows)
         if len(footprints) == 1:
             units, random = np.where(footprints[0].is_one_cluster, 1, units), random * (footprints[0].rank > 0)
         status = xp.where(units == 1, Status.SINGLE_CLUSTER, Status.CONVERGED)
         status = xp.where(units == 0, Status.EMPTY_DOMAIN, xp.where(random == 0, Status.EXACT, status))
         status = xp.where(sound & sample.valid, status, Status.INVALID_INPUT)
-        return cls(sample, held, reached, status, xp.broadcast_to(df, status.shape), footprints)
+        return cls(sample, units_with_rows, reached, status, xp.broadcast_to(df, status.shape), footprints)
 
     @property
     def mode(self) -> Mode:

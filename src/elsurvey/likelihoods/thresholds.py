@@ -8,7 +8,7 @@ from scipy import special
 
 from elsurvey.designs.modes import Mode
 from elsurvey.engine.arrays import Floats, Ints
-from elsurvey.engine.namespace import is_traced, stored, xp
+from elsurvey.engine.namespace import computed_once, is_traced, xp
 
 # Enough for 13 digits at any level.
 _TERMS = 48
@@ -66,7 +66,7 @@ class Level(NamedTuple):
         x = 2 / xp.maximum(df, 1) - 1 if mode.uses_df else -np.ones(np.shape(df))
         # Chebyshev's polynomial of degree j is cos(j arccos x), which takes far less code than its recurrence.
         logarithm = xp.vecdot(xp.cos(xp.arccos(x)[..., None] * np.arange(_TERMS)), series)
-        return stored(xp.where((df >= 1) | (not mode.uses_df), xp.exp(logarithm), np.nan))
+        return computed_once(xp.where((df >= 1) | (not mode.uses_df), xp.exp(logarithm), np.nan))
 
 
 @functools.lru_cache(maxsize=32)

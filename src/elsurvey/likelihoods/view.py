@@ -18,7 +18,7 @@ class DomainView(Analysis):
 
     def __init__(self, batch: Analysis, place: int) -> None:
         sample, arrays = one_domain(batch.sample, place), one_lane((batch.rows, batch.finite), place)
-        super().__init__(sample, batch.estimator, *arrays, batch.nature)
+        super().__init__(sample, batch.estimator, *arrays, batch.value_range)
         self._batch, self._place = batch, place
 
     def _own(self, whole: Any) -> Any:
@@ -35,9 +35,9 @@ class DomainView(Analysis):
     def each_df(self) -> Ints:
         return self._own(self._batch.each_df)
 
-    def _pose(self, index: Index) -> Problem:
+    def _solve_problem(self, index: Index) -> Problem:
         if index not in self.part_keys:
-            return super()._pose(index)
+            return super()._solve_problem(index)
         return self._batch.problem(index).one_sample(self._place)
 
     def _jackknifed(self, index: Index) -> Influence:
@@ -57,4 +57,4 @@ class DomainView(Analysis):
         rows = Rows(
             self.rows.values[..., place.clip(0)], pad(sample.weight, len(place)) * (place >= 0), place[None] >= 0
         )
-        return Analysis(sample, self.estimator, rows, self.finite, self.nature)
+        return Analysis(sample, self.estimator, rows, self.finite, self.value_range)

@@ -10,7 +10,7 @@ from elsurvey.methods.base import Intervals, Request, resamples_its_units
 
 
 def _el(parameters: Parameters, request: Request) -> Intervals:
-    return Intervals(parameters.gather("estimate"), *parameters.ends(parameters.thresholds(request.confidence)))
+    return Intervals(parameters.estimate, *parameters.ends(parameters.thresholds(request.confidence)))
 
 
 METHODS: dict[str, Callable[[Parameters, Request], Intervals]] = {

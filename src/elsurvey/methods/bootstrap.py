@@ -56,10 +56,10 @@ def _percentiles(replicates: Floats, tail: float) -> tuple[Floats, Mask]:
 
 
 def intervals(parameters: Parameters, request: Request) -> Intervals:
-    status = parameters.gather("linear_status")
+    status = parameters.linear_status
     ends, sound = np.zeros((*status.shape, 2)), (status == Status.CONVERGED).any(axis=1)
     for j in lanes_of(sound):
         found, enough = _percentiles(_replicates(parameters, j, request), (1 - request.level) / 2)
         ends = assign(ends, j, found)
         status = assign(status, j, xp.where(enough | ~sound[j], status[j], Status.NOT_CONVERGED))
-    return Intervals.checked(parameters.linearised.gather("estimate"), ends, status)
+    return Intervals.checked(parameters.linearised.estimate, ends, status)

@@ -32,7 +32,7 @@ def _resampled_deviance(data: tuple[Units, Floats], counts: Floats) -> Floats:
 
 def intervals(parameters: Parameters, request: Request) -> Intervals:
     # A proportion of 0 or 1 has no column to resample, and keeps its usual threshold.
-    status = xp.maximum(parameters.gather("status"), parameters.gather("linear_status"))
+    status = xp.maximum(parameters.status, parameters.linear_status)
     thresholds = parameters.thresholds(request.confidence)
     # The order statistic that r itself would exceed with probability 1 − level, were it one of the resamples.
     position = xp.minimum(xp.ceil(request.level * (request.resamples + 1)), request.resamples).astype(int) - 1
@@ -52,4 +52,4 @@ def intervals(parameters: Parameters, request: Request) -> Intervals:
                 xp.nan_to_num(over_resamples(deviances, urns, request, j, width), nan=np.inf, posinf=np.inf)
             )
             thresholds = assign(thresholds, (j, k), xp.where(sound[j], found[position], thresholds[j, k]))
-    return Intervals(parameters.gather("estimate"), *parameters.ends(thresholds))
+    return Intervals(parameters.estimate, *parameters.ends(thresholds))

@@ -26,10 +26,10 @@ def intervals(parameters: Parameters, request: Request) -> Intervals:
             'method="korn-graubard" is for proportion(), poverty_rate() and the mean of a 0/1 column, neither '
             'standardised, joined nor derived. Use "el" or "wald".'
         )
-    share, status = parameters.gather("estimate"), parameters.gather("linear_status")
+    share, status = parameters.estimate, parameters.linear_status
     tail, rows = (1 - request.level) / 2, parameters.rows.inside.sum(axis=-1)[:, None]
     # With no variance to compare with, as at 0 and 1, the effective size is the number of rows.
-    size = np.where(status == Status.DEGENERATE, rows, divide(share * (1 - share), parameters.gather("se") ** 2))
+    size = np.where(status == Status.DEGENERATE, rows, divide(share * (1 - share), parameters.se**2))
     size = size * (special.stdtrit(rows - 1, tail) / special.stdtrit(parameters.df[:, None], tail)) ** 2
     events = size * share
     lower = np.where(share == 0, 0, special.betaincinv(events, size - events + 1, tail))

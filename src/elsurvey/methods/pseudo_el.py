@@ -11,11 +11,11 @@ from elsurvey.designs.auxiliaries import densified, gram
 from elsurvey.designs.calibration import calibrate_rows
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Floats, Mask, PerRow, PerSample, divide, pad
-from elsurvey.engine.branches import takes
+from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import pseudo_inverse, squares, without_noise
 from elsurvey.engine.equations import Affine
-from elsurvey.engine.lanes import evidently
+from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.model import Auxiliaries, MarginFit, Model
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import log1p
@@ -88,7 +88,7 @@ def _constraints(
     if (calibration := sample.calibration) is not None:
         means = calibration.target
         # Margins that are all means have zero as their target, and need no size.
-        if estimator.population_size or sample.whole.population_size or evidently(means != 0):
+        if estimator.population_size or sample.whole.population_size or any_on_host(means != 0):
             means = means / _known_size(estimator, sample)
         variables = densified(calibration.variables).dense
         assert variables is not None
@@ -103,13 +103,13 @@ def _intervals(parameters: Parameters, request: Request, with_probabilities: boo
     if not isinstance(parameters, Analysis) or not isinstance(estimator := parameters.estimator, LinearEstimator):
         raise ElsurveyError("The pseudo likelihoods are for means, proportions, totals and ratios, without response=.")
     in_a_domain = _in_a_domain(parameters)
-    if estimator.kind == "total" and takes("total of a domain", in_a_domain):
+    if estimator.kind == "total" and needs_branch("total of a domain", in_a_domain):
         found = _of_each_parameter(_over_whole_sample(parameters, estimator), estimator, request, with_probabilities)
-        status = parameters.gather("linear_status")
+        status = parameters.linear_status
         return Intervals.checked(found.estimate, found.ends, xp.where(status >= FIRST_FAILURE, status, found.status))
     if parameters.sample.calibration is None and not with_probabilities:
         return _of_each_parameter(parameters, estimator, request, with_probabilities)
-    if evidently(in_a_domain):
+    if any_on_host(in_a_domain):
         raise ElsurveyError(
             "A pseudo likelihood with constraints is defined for the whole sample, not for a domain, which is also "
             'what missing="drop" leaves. Use "pseudo-el1" without calibration, or another method.'
@@ -132,7 +132,7 @@ def _of_each_parameter(
     hajek = dataclasses.replace(estimator, kind="mean" if estimator.kind == "total" else estimator.kind, factor=factor)
     each = [
         _of_one_parameter(analysis, sample, hajek.select((j,)), weight, constraints, request.confidence)
-        for j in analysis.everything
+        for j in analysis.all_parameters
     ]
     return Intervals(*(xp.concatenate(arrays, axis=1) for arrays in zip(*each)))
 
@@ -159,9 +159,9 @@ def _of_one_parameter(
     residual = g - MarginFit(variables, weight, pseudo_inverse(gram(variables, weight)), present)(g)
     mean = LinearEstimator(("residual",), "mean", (0,))
     design = Analysis(sample, mean, Rows(residual[:, None], weight, rows.inside), analysis.finite)
-    effect = divide(design.gather("se") ** 2 * (count - 1) * total, xp.vecdot(weight, residual**2)[:, None])
+    effect = divide(design.se**2 * (count - 1) * total, xp.vecdot(weight, residual**2)[:, None])
 
-    status = xp.maximum(design.gather("linear_status")[:, 0], xp.where(masses.any(axis=-1), 0, Status.NOT_CONVERGED))
+    status = xp.maximum(design.linear_status[:, 0], xp.where(masses.any(axis=-1), 0, Status.NOT_CONVERGED))
     status = xp.where(analysis.support.status >= FIRST_FAILURE, analysis.support.status, status)
     support = dataclasses.replace(analysis.support, status=status, df=design.df)
     share = divide(weight * count, total)

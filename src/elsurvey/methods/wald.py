@@ -17,8 +17,8 @@ def _thresholds(parameters: Parameters, level: Level) -> PerParameter:
 def intervals(parameters: Parameters, request: Request) -> Intervals:
     fitted = parameters.linearised
     estimate, half = (
-        fitted.gather("estimate"),
-        xp.sqrt(_thresholds(parameters, request.confidence)) * fitted.gather("se"),
+        fitted.estimate,
+        xp.sqrt(_thresholds(parameters, request.confidence)) * fitted.se,
     )
-    status = xp.maximum(fitted.gather("linear_status"), parameters.gather("linear_status"))
+    status = xp.maximum(fitted.linear_status, parameters.linear_status)
     return Intervals.checked(estimate, xp.stack([estimate - half, estimate + half], axis=-1), status)

@@ -8,4 +8,4 @@ from elsurvey.methods.base import Intervals, Request
 def intervals(parameters: Parameters, request: Request) -> Intervals:
     critical = xp.sqrt(parameters.rival_thresholds(request.confidence))
     ends = [part.woodruff_ends(critical[:, j]) for j, part in enumerate(parameters.parts)]
-    return Intervals.checked(parameters.gather("estimate"), xp.stack(ends, axis=1), parameters.gather("linear_status"))
+    return Intervals.checked(parameters.estimate, xp.stack(ends, axis=1), parameters.linear_status)

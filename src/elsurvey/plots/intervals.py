@@ -68,8 +68,8 @@ def forest(frame: pd.DataFrame, level: float, ax: Axes | None, *, log: bool = Fa
 
 def coverage(summary: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
     summary = summary.iloc[np.argsort(pd.factorize(summary["parameter"])[0], kind="stable")]
-    several = summary["parameter"].nunique() > 1
-    labels = [f"{row.parameter}: {row.method}" if several else row.method for row in summary.itertuples()]
+    listed_columns = summary["parameter"].nunique() > 1
+    labels = [f"{row.parameter}: {row.method}" if listed_columns else row.method for row in summary.itertuples()]
     ax = labelled_rows(ax, labels, f"coverage of {percent(level)} intervals, ± 2 Monte-Carlo se")
     ax.axvline(level, color=GREY, linestyle="--", linewidth=0.9)
     ax.errorbar(summary["coverage"], np.arange(len(summary)), xerr=2 * summary["coverage_se"], fmt="o", color=BLUE)

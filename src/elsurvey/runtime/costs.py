@@ -99,7 +99,7 @@ def is_compiled(shape: Hashable) -> bool:
 
 
 @contextlib.contextmanager
-def decided(compile: bool | None) -> Iterator[None]:
+def compile_setting(compile: bool | None) -> Iterator[None]:
     """Within it, the steps that could run either way do as `compile` says. None leaves them as they are."""
     token = _decision.set(_decision.get() if compile is None else compile)
     try:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from elsurvey.engine.arrays import Ints, Mask
-from elsurvey.runtime.costs import decided
+from elsurvey.runtime.costs import compile_setting
 from elsurvey.runtime.threads import in_order
 
 # A group of samples holds this many numbers, so that Python's overhead is hidden and the arrays stay near the cache.
@@ -62,7 +62,7 @@ def run(job: Job, samples: Ints, *, compiled: bool) -> None:
 def _in_numpy(job: Job, samples: Ints) -> list[Leftover]:
     def do_group(group: tuple[Ints, Mask]) -> list[Leftover]:
         # A single sample's steps are as small as a single fit's, however many samples there are.
-        with decided(job.compiles_steps and not job.goes_singly):
+        with compile_setting(job.compiles_steps and not job.goes_singly):
             return list(job.in_numpy(*group))
 
     _let_the_allocator_keep_groups()

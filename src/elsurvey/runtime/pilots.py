@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Hashable
 
-from elsurvey.engine.branches import untaken
-from elsurvey.runtime.costs import decided
+from elsurvey.engine.branches import unneeded_branches
+from elsurvey.runtime.costs import compile_setting
 
 # For each part of a kernel, the branches that it leaves out.
 Pruning = tuple[frozenset[str], ...]
@@ -13,10 +13,10 @@ _piloted: dict[Hashable, Pruning] = {}
 _in_use: dict[Hashable, list[Pruning]] = {}
 
 
-def untaken_in_numpy(*pilots: Callable[[], object]) -> frozenset[str]:
+def branches_unneeded_in_numpy(*pilots: Callable[[], object]) -> frozenset[str]:
     """The branches that the pilots come to and never take, whatever this process has compiled before."""
-    with decided(False):
-        return untaken(*pilots)
+    with compile_setting(False):
+        return unneeded_branches(*pilots)
 
 
 def remembered_pilot(work: Hashable, pilot: Callable[[], Pruning]) -> Pruning:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from elsurvey.engine.arrays import Ints, Mask
-from elsurvey.engine.budgets import IN_CACHE, portions
+from elsurvey.engine.budgets import IN_CACHE, slices_within_budget
 from elsurvey.sampling.runs import places, starts
 from elsurvey.sampling.streams import Generators
 
@@ -81,7 +81,7 @@ def simple_samples(streams: Generators, units: Ints, counts: Ints) -> Ints:
     top = (units - counts)[stratum] + number
     index = np.empty((len(streams), len(top)), np.int32)
     is_rejected = np.empty(len(streams), bool)
-    for block in portions(len(streams), len(top), IN_CACHE // 4):
+    for block in slices_within_budget(len(streams), len(top), IN_CACHE // 4):
         drawn, is_rejected[block] = _below(streams[block], top + 1)
         index[block] = _without_repeats(first_unit + drawn, first_unit + top)
     # A rejected number shifts all the later ones, so such a stream is wound back and left to `choice`.

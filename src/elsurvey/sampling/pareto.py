@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, pytree
-from elsurvey.engine.namespace import stored, xp
+from elsurvey.engine.namespace import computed_once, xp
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.primitives import marks_in_columns, take, while_loop
 from elsurvey.sampling.proportional import Proportional, Uncertain, stacked
@@ -42,7 +42,7 @@ class _ParetoWithKey:
 
     def __call__(self, noise: Noise) -> Ints:
         columns = self.columns
-        ranking = stored(self._ranking(noise))
+        ranking = computed_once(self._ranking(noise))
 
         def below(cut: Ints) -> Mask:
             return ranking < take(cut, columns.run)[..., None, :]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from elsurvey.engine.arrays import Ints, Mask, Numbers, ready
+from elsurvey.engine.arrays import Ints, Mask, Numbers, lookup_index
 from elsurvey.engine.namespace import is_traced
 
 State = TypeVar("State")
@@ -29,7 +29,9 @@ def arange(count: int, like: Any) -> Ints:
 def take(values: Numbers, index: Ints) -> Numbers:
     """Look up places that are known to be inside the last axis. If the values have lanes, each reads its own."""
     if is_traced(values, index):
-        found: Any = jnp.asarray(values).at[ready(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        found: Any = (
+            jnp.asarray(values).at[lookup_index(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
         return found
     if values.ndim > 1:
         index = index + values.shape[1] * np.arange(len(values))[:, None]

@@ -13,7 +13,7 @@ from elsurvey.likelihoods.effort import copies_of_a_sample
 from elsurvey.methods.base import resamples_its_units
 from elsurvey.runtime.batching import Batch, Feed
 from elsurvey.runtime.constants import Constant, digest, for_kernel, is_uniform
-from elsurvey.runtime.pilots import pruning_to_share, remembered_pilot, untaken_in_numpy
+from elsurvey.runtime.pilots import branches_unneeded_in_numpy, pruning_to_share, remembered_pilot
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.padding import Room
 from elsurvey.simulation.draws import Draws
@@ -109,7 +109,7 @@ class CompiledStudy:
         def untaken_by(numbers: list[int]) -> frozenset[str]:
             targets = [study.targets[number] for number in numbers]
             trials = [functools.partial(try_out, target, method) for target in targets for method in methods]
-            return untaken_in_numpy(*trials)
+            return branches_unneeded_in_numpy(*trials)
 
         return tuple(map(untaken_by, self.members))
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from elsurvey.engine.arrays import Ints, pytree, static
-from elsurvey.engine.budgets import IN_CACHE, portions
+from elsurvey.engine.budgets import IN_CACHE, slices_within_budget
 from elsurvey.runtime.batching import Batch, Feed
 from elsurvey.runtime.constants import for_kernel
 from elsurvey.sampling.declaration import Picks
@@ -93,7 +93,10 @@ class Draws(Unplaced):
         if self.compiled or self.plan.needs_compiling:
             return self._unpadded_feed.batch.run(draw, np.zeros(len(numbers), int), numbers, bulky=True)
         keyed = self._keyed(None)
-        parts = [draw(keyed, numbers[part]) for part in portions(len(numbers), self.plan.numbers_per_draw, IN_CACHE)]
+        parts = [
+            draw(keyed, numbers[part])
+            for part in slices_within_budget(len(numbers), self.plan.numbers_per_draw, IN_CACHE)
+        ]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *map(_for_each_sample, parts))
 
     def __call__(self, numbers: Ints) -> Picks:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine.arrays import Ints, Mask, pytree, static
-from elsurvey.engine.branches import without
-from elsurvey.engine.namespace import stored
+from elsurvey.engine.branches import leaving_out
+from elsurvey.engine.namespace import computed_once
 from elsurvey.likelihoods.thresholds import Level
 from elsurvey.methods.base import Request
 from elsurvey.runtime.constants import with_constants
@@ -48,8 +48,8 @@ class Group:
             target = with_constants(structure.unflatten([a if b is None else b for a, b in zip(shared, leaves)]))
             # What a sample caches inside a loop cannot be used outside it.
             own = replicates._replace(sample=dataclasses.replace(replicates.sample))
-            with without(self.left_out) as pruning:
-                found = stored(target.findings(own, target.read(own), methods, request))
+            with leaving_out(self.left_out) as pruning:
+                found = computed_once(target.findings(own, target.read(own), methods, request))
             return found, found.is_unfinished | pruning.missed
 
         if len(self.stacked) == len(shared):
@@ -87,7 +87,7 @@ class Outputs(NamedTuple):
 
 def analyse(kernel: Kernel, number: jax.Array, picks: Picks) -> Outputs:
     """The results of the replicate with this number, whose sample is `picks`."""
-    picks = {name: stored(array[None]) for name, array in picks.items()} | with_constants(kernel.shared)
+    picks = {name: computed_once(array[None]) for name, array in picks.items()} | with_constants(kernel.shared)
     seeds = Seeds(kernel.key, number[None])
     keys = None if kernel.key is None else replicate_key(kernel.key, seeds.numbers, RESAMPLING)
     request = Request(kernel.level.value, resamples=kernel.resamples, keys=keys, series=kernel.level.series)

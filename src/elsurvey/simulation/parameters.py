@@ -16,9 +16,9 @@ from elsurvey.estimands.base import Estimand
 from elsurvey.estimands.variables import Variables, check_estimand, read, read_domain, refuse_missing
 from elsurvey.limits import check_limit
 from elsurvey.simulation.catalogue import Catalogue
-from elsurvey.simulation.readings import Domain, Fixed, following
+from elsurvey.simulation.readings import Domain, PopulationReading, following
 from elsurvey.simulation.targets import Target, census, value_of
-from elsurvey.tables.crossing import several
+from elsurvey.tables.crossing import listed_columns
 from elsurvey.tables.formula import formula_columns
 from elsurvey.tables.table import Table, describe, is_name
 
@@ -53,7 +53,7 @@ def _domains(catalogue: Catalogue, where: Any, by: Any, missing: str) -> dict[st
     rows, conditions = everyone if catalogue.is_added(where) else rows, () if where is None else ((where, None),)
     if by is None:
         return {"": (rows, conditions)}
-    (codes, levels), columns = domain_labels(table, by, rows)[1], several(table, by)
+    (codes, levels), columns = domain_labels(table, by, rows)[1], listed_columns(table, by)
     if not any(map(catalogue.is_added, columns)):
         refuse_missing(describe(by, "by"), int((rows & (codes < 0)).sum()), missing)
     present, first = np.unique(np.where(rows, codes, -1), return_index=True)
@@ -187,7 +187,7 @@ def _population_value(subject: Subject, catalogue: Catalogue) -> Floats:
         raise ElsurveyError("The population has only one row.")
     analysis = census(subject.known.arranged(lambda own: own[..., None, :]))
     if not np.isfinite(truth := value_of(analysis)[0]).all():
-        reason = analysis.reason or Status(analysis.gather("status").max()).message
+        reason = analysis.reason or Status(analysis.status.max()).message
         raise ElsurveyError(f"{place} has no value in the population. {reason}")
     return truth
 
@@ -202,7 +202,7 @@ def _reading(subject: Subject, catalogue: Catalogue, missing: str, response: str
         everyone, gaps = np.ones(table.rows, bool), "drop" if changes else missing
         known = read(estimand, table, everyone, subject.rows, gaps, response, strict=not changes)
     if not changes:
-        return Fixed(known)
+        return PopulationReading(known)
     return following(catalogue, estimand, subject.known, _domain(catalogue, subject.conditions), missing, response)
 
 

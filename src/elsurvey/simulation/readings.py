@@ -39,7 +39,7 @@ class Domain(NamedTuple):
 
 
 @pytree
-class Fixed:
+class PopulationReading:
     """Values that are read once, from the population."""
 
     known: Variables
@@ -48,23 +48,23 @@ class Fixed:
     def estimator(self) -> Estimator:
         return self.known.estimator
 
-    def for_rows(self, rows: int) -> "Fixed":
+    def for_rows(self, rows: int) -> "PopulationReading":
         known = self.known.arranged(lambda own: Constant.of(own) if own.dtype == bool and own.all() else own)
-        return Fixed(dataclasses.replace(known, estimator=known.estimator.for_rows(rows)))
+        return PopulationReading(dataclasses.replace(known, estimator=known.estimator.for_rows(rows)))
 
     def variables(self, drawn: Drawn) -> Variables:
         return self.known.arranged(drawn.take)
 
 
 @pytree
-class Followed:
+class ReplicateReading:
     """Values that a kernel works out from each replicate's columns."""
 
     estimator: Estimator
     rows: RowWise  # counted, inside, modelled, the estimand's values, and the response model's
     width: int = static()  # of the estimand's values
 
-    def for_rows(self, rows: int) -> "Followed":
+    def for_rows(self, rows: int) -> "ReplicateReading":
         return dataclasses.replace(self, estimator=self.estimator.for_rows(rows))
 
     def variables(self, drawn: Drawn) -> Variables:
@@ -118,7 +118,7 @@ def _lacks(catalogue: Catalogue, names: tuple) -> Callable[[Row], Any]:
 
 def _followed(
     catalogue: Catalogue, estimand: Estimand, known: Variables, domain: Domain, missing: str, response: str | None
-) -> Followed | None:
+) -> ReplicateReading | None:
     table, estimator, width = catalogue.table, known.estimator, len(known.values)
     of_estimand, lacks = _estimand_values(catalogue, estimand, estimator), _lacks(catalogue, estimand.columns(table))
     of_model, is_marked = None, False
@@ -146,19 +146,19 @@ def _followed(
         return [counted, counted & inside, modelled, *values, *model]
 
     rows = RowWise.of(of_row)
-    decided: Mask = ~domain(catalogue.examples)[1]
-    if not rows.reproduces(catalogue, known.values, known.counted & decided, 3):
+    is_decided: Mask = ~domain(catalogue.examples)[1]
+    if not rows.reproduces(catalogue, known.values, known.counted & is_decided, 3):
         return None
     if of_model is not None and not rows.reproduces(
         catalogue, expected[1:], np.all(np.isfinite(expected[1:]), axis=0), 4 + width
     ):
         return None
-    return Followed(estimator, rows, width)
+    return ReplicateReading(estimator, rows, width)
 
 
 def following(
     catalogue: Catalogue, estimand: Estimand, known: Variables, domain: Domain, missing: str, response: str | None
-) -> Followed | ReadOnHost:
+) -> ReplicateReading | ReadOnHost:
     """`known` is the estimand on the example table. The kernel's reading is used only if it gives the same there."""
     followed = None
     if not getattr(known.estimator, "outcomes", ()):  # the codes of a categorical response can pass for its values

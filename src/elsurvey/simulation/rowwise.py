@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, pytree
-from elsurvey.engine.namespace import is_traced, stored, xp
+from elsurvey.engine.namespace import computed_once, is_traced, xp
 from elsurvey.runtime.functions import Traced, output_size
 from elsurvey.simulation.catalogue import Catalogue
 
@@ -54,7 +54,7 @@ class RowWise:
         """Of shape (values, samples, rows)."""
         if is_traced(self.inputs):
             blank = np.zeros(next(own.shape for own in columns if own is not None))
-            values = stored(jnp.stack([blank if own is None else own for own in columns])[self.inputs])
+            values = computed_once(jnp.stack([blank if own is None else own for own in columns])[self.inputs])
             found = jax.vmap(self.function.__call__, 1)(values[:, 0])
             # Sliced, not transposed, so that XLA never interleaves the values of each row.
             return jnp.stack(jnp.unstack(found, axis=1))[:, None]

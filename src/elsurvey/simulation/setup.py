@@ -22,7 +22,7 @@ from elsurvey.simulation.margins import read_study_margins
 from elsurvey.simulation.own import METHOD, OwnFunction
 from elsurvey.simulation.own_methods import Answer, OnHost, read_methods
 from elsurvey.simulation.parameters import Subject, read_subjects, read_targets
-from elsurvey.simulation.readings import Followed
+from elsurvey.simulation.readings import ReplicateReading
 from elsurvey.simulation.replicate import Recipe
 from elsurvey.simulation.source import PILOT, Source, depends_on_key, read_alteration, read_population
 from elsurvey.simulation.study import Study
@@ -99,7 +99,7 @@ def _refuse_constant_gaps(source: Source, pilot: Picks, targets: list[Target]) -
     drawn = source.sample(source.population(PILOT), pilot, PILOT)
     assert drawn.design is not None
     for target in targets:
-        if isinstance(target.reading, Followed):
+        if isinstance(target.reading, ReplicateReading):
             own = target.reading.variables(drawn)
             gaps = (np.isnan(own.values).any(axis=0) & own.counted & (drawn.design.weight > 0)).sum(axis=-1)
             refuse_missing("After alter", int(gaps[0]) * bool(gaps.all()), "error")

@@ -15,7 +15,7 @@ from elsurvey.simulation.parameters import Subject, read_truth
 from elsurvey.simulation.setup import Options
 from elsurvey.simulation.study import Study
 from elsurvey.tables.columns import as_labels, as_numbers
-from elsurvey.tables.crossing import several
+from elsurvey.tables.crossing import listed_columns
 from elsurvey.tables.margins import Margin
 from elsurvey.tables.table import Table, is_name
 
@@ -99,7 +99,7 @@ def signature(study: Study, catalogue: Catalogue, subjects: list[Subject], optio
         "fpc": bool(recipe.fpc),
     }
     functions, code = fingerprints(study)
-    by = None if options.by is None else [_argument(table, own) for own in several(table, options.by)]
+    by = None if options.by is None else [_argument(table, own) for own in listed_columns(table, options.by)]
     # What format 3 added. An earlier format records any of them only to be refused.
     added = {
         "lonely": None if recipe.lonely == "error" else recipe.lonely,

@@ -16,9 +16,9 @@ from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, check_integer, checked_keywords, warn
 from elsurvey.estimands.base import Estimand
 from elsurvey.methods.base import fresh_seed
-from elsurvey.progress import working
+from elsurvey.progress import progress_display
 from elsurvey.runtime import driver
-from elsurvey.runtime.costs import check_compile, decided
+from elsurvey.runtime.costs import check_compile, compile_setting
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.streams import read_seed
 from elsurvey.simulation import earlier
@@ -127,7 +127,10 @@ def simulate(
         null=null,
         stages=1 if is_oldest else 2,
     )
-    with working("simulating", "replicates", visible=progress) as shown, decided(False if compile is False else None):
+    with (
+        progress_display("simulating", "replicates", visible=progress) as shown,
+        compile_setting(False if compile is False else None),
+    ):
         study, catalogue, subjects = set_up(options)
         records = study.empty(replications)
         done = np.zeros(replications, bool)

@@ -17,7 +17,7 @@ from elsurvey.simulation.draws import Draws, Unplaced
 from elsurvey.simulation.own import OwnFunction
 from elsurvey.simulation.own_methods import OnHost
 from elsurvey.simulation.parameters import Layout
-from elsurvey.simulation.readings import Fixed, ReadOnHost
+from elsurvey.simulation.readings import PopulationReading, ReadOnHost
 from elsurvey.simulation.records import Records
 from elsurvey.simulation.replicate import Recipe
 from elsurvey.simulation.targets import Findings, Target
@@ -38,7 +38,7 @@ def _is_read_on_host(target: Target) -> bool:
 
 def _columns_read(target: Target) -> int:
     reading = target.reading
-    return len(reading.known.values) if isinstance(reading, Fixed) else len(reading.estimator.names)
+    return len(reading.known.values) if isinstance(reading, PopulationReading) else len(reading.estimator.names)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from elsurvey.designs.stratified import stratified_sample
 from elsurvey.designs.structure import Checks, Structure
 from elsurvey.engine.arrays import Floats, Mask, PerParameter, pytree, static
-from elsurvey.engine.lanes import choose, evidently
+from elsurvey.engine.lanes import any_on_host, tree_where
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.status import Status
 from elsurvey.estimands.variables import Variables
@@ -52,16 +52,16 @@ def value_of(analysis: Analysis) -> PerParameter:
     """NaN where there is none. The problem has it, unless it is over-identified or has failed."""
     problems = [analysis.problem(key) for key in analysis.part_keys]
     if any(own.components > own.size for own in problems):
-        return analysis.gather("estimate")
+        return analysis.estimate
     failed = (analysis.support.status >= Status.NOT_CONVERGED) | (sum(own.status for own in problems) > 0)
-    if evidently(failed):
-        return analysis.gather("estimate")
+    if any_on_host(failed):
+        return analysis.estimate
     return xp.where(failed[:, None], np.nan, xp.concatenate([own.estimate for own in problems], axis=1))
 
 
 @pytree
 class Target:
-    reading: Any  # of the sample: `Fixed`, `Followed` or `ReadOnHost`
+    reading: Any  # of the sample: `PopulationReading`, `ReplicateReading` or `ReadOnHost`
     census: Any  # one of the population, if each replicate has its own truth
     truth: Floats  # NaN where it is each replicate's own
     null: Floats | None  # a row of values for each parameter that is tested
@@ -99,17 +99,17 @@ class Target:
             if (complete := ~absent.any(axis=1) & sound).any():  # as in a single fit, there is then no model
                 inner = variables.estimator.without_response
                 plain = dataclasses.replace(variables, estimator=inner, response=None, modelled=None)
-                found = choose(complete, results(plain, complete), found)
+                found = tree_where(complete, results(plain, complete), found)
         return Findings(found, own)
 
     def _result(self, analysis: Analysis, method: str, request: Request, truth: PerParameter) -> Result:
         found, joint = intervals(analysis, method, request), None
         if len(self.truth) > 1 and method in JOINT_METHODS:
             joint = (
-                likelihood_tests(analysis, analysis.everything, truth)
+                likelihood_tests(analysis, analysis.all_parameters, truth)
                 if method == "el"
                 else wald_tests(analysis, truth)
             )
         null = marginal_tests(analysis, self.tested, self.null) if method == "el" and self.null is not None else None
-        se = (analysis.linearised if method in ("wald", "bootstrap") else analysis).gather("se")
+        se = (analysis.linearised if method in ("wald", "bootstrap") else analysis).se
         return Result(found, se, joint, null)

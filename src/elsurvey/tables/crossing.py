@@ -10,7 +10,7 @@ from elsurvey.tables.diagnosis import mostly_numbers
 from elsurvey.tables.table import Labels, Table, is_name
 
 
-def several(table: Table, argument: Any) -> list:
+def listed_columns(table: Table, argument: Any) -> list:
     """The columns in an argument that is one column, or a list of them. A list with an entry a row is one column."""
     if not isinstance(argument, list | tuple) or not argument:
         return [argument]

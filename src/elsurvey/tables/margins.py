@@ -171,8 +171,8 @@ def _categories(table: Table, used: Mask, name: Any, known: Any, figure: str) ->
 def named_equations(equations: Any) -> Mapping:
     if equations is None or isinstance(equations, Mapping):
         return equations or {}
-    several = isinstance(equations, list | tuple) and not all(isinstance(e, numbers.Real) for e in equations)
-    return dict(enumerate(equations if several else [equations], start=1))
+    is_list = isinstance(equations, list | tuple) and not all(isinstance(e, numbers.Real) for e in equations)
+    return dict(enumerate(equations if is_list else [equations], start=1))
 
 
 def _equation_columns(table: Table, equations: Any) -> list[tuple[str, Floats]]:

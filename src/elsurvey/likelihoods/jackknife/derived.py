@@ -20,7 +20,7 @@ from elsurvey.likelihoods.jackknife.function import FunctionLikelihood, Path
 from elsurvey.likelihoods.jackknife.likelihood import UNITS_FOR_A_SHAPE
 from elsurvey.likelihoods.jackknife.recovered import RecoveredLikelihood
 from elsurvey.likelihoods.joined import ColumnParameters
-from elsurvey.likelihoods.parameters import OfBase, Parameters
+from elsurvey.likelihoods.parameters import DerivedParameters, Parameters
 from elsurvey.likelihoods.sets import likelihood_of_set
 from elsurvey.likelihoods.shares import are_shares
 from elsurvey.likelihoods.signed_roots import column_correlation, implied_covariance
@@ -35,7 +35,7 @@ _NO_COLUMNS = np.empty((1, 1, 0))
 _FIGURES = ("estimate", "se", "status", "linear_status", "marginal_df", "df")
 
 
-class Transformed(OfBase, ColumnParameters):
+class Transformed(DerivedParameters, ColumnParameters):
     """`limits` is the outputs' range. A mixture is an average of groups, in which a constant group is no surprise."""
 
     def __init__(
@@ -52,7 +52,7 @@ class Transformed(OfBase, ColumnParameters):
         self.base, self.transform, self.names, self.sample = base, transform, tuple(names), base.sample
         self._limits, self.is_mixture, self.tests_zero = limits, is_mixture, tests_zero
         self._grams: dict[Index, Floats] = {}
-        theta = base.gather("estimate")[0]
+        theta = base.estimate[0]
         self._theta = np.where(np.isnan(theta), _PLACEHOLDER, theta)
         value, gradient = transform.all_values(self._theta[None])[0], transform.jacobian(self._theta)
         if np.isfinite(theta).all() and not (np.isfinite(value).all() and np.isfinite(gradient).all()):
@@ -74,7 +74,7 @@ class Transformed(OfBase, ColumnParameters):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        constant = (self.base.gather("status")[0] == Status.DEGENERATE) & (
+        constant = (self.base.status[0] == Status.DEGENERATE) & (
             self._gradient[np.count_nonzero(self._gradient, axis=1) > 1].any(axis=0)
         )
         if self.is_mixture or not constant.any():
@@ -84,14 +84,12 @@ class Transformed(OfBase, ColumnParameters):
 
     @functools.cached_property
     def _base_covariance(self) -> Floats:
-        return np.nan_to_num(self.base.covariance(self.base.everything)[0])
+        return np.nan_to_num(self.base.covariance(self.base.all_parameters)[0])
 
     @functools.cached_property
     def _reach(self) -> Floats:
         """The gradient, with any proportion of 0 or 1 moved inside its range: 0 / θ still depends on θ there."""
-        at_edge = (self.base.gather("linear_status")[0] == Status.DEGENERATE) & ~self.base.gather("status")[0].astype(
-            bool
-        )
+        at_edge = (self.base.linear_status[0] == Status.DEGENERATE) & ~self.base.status[0].astype(bool)
         if isinstance(self.transform, LinearMap) or not at_edge.any():
             return self._gradient
         inside = np.where(self._theta == 0, _INSIDE, self._theta * (1 - _INSIDE))
@@ -181,7 +179,7 @@ class Transformed(OfBase, ColumnParameters):
 
     def _used(self, index: Index) -> Index:
         """Give the parameters that these outputs depend on, or all if they depend on none."""
-        return tuple(np.flatnonzero(self._reach[list(index)].any(axis=0)).tolist()) or self.base.everything
+        return tuple(np.flatnonzero(self._reach[list(index)].any(axis=0)).tolist()) or self.base.all_parameters
 
     def _gram(self, source: Influence, used: Index) -> Floats:
         """Give the products of these parameters' columns, which many outputs may share."""
@@ -225,7 +223,7 @@ class Transformed(OfBase, ColumnParameters):
             cross = implied_covariance(sources, column_correlation(source))[0] @ gradient.T
         else:
             cross = self._gram(source, used) @ gradient.T
-        few_units = own.usable_df[0] < UNITS_FOR_A_SHAPE * len(index) and own.support.mode.guards_corners
+        few_units = own.usable_df[0] < UNITS_FOR_A_SHAPE * len(index) and own.support.mode.has_sparse_data_rules
         variance = gradient @ cross
         directions[list(used)], limits[list(used)] = (
             cross @ pseudo_inverse(variance),

@@ -18,8 +18,8 @@ from elsurvey.engine.arrays import (
     pad,
     select,
 )
-from elsurvey.engine.budgets import IN_CACHE, portions
-from elsurvey.engine.lanes import evidently
+from elsurvey.engine.budgets import IN_CACHE, slices_within_budget
+from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.numerics import diagonal
 from elsurvey.estimands.scores import RankOne, Slopes
@@ -53,7 +53,7 @@ def _blocks(weight: PerRow, unit: Ints | None, active: Mask, numbers_per_row: in
     classes = np.ceil(2 * np.log2(counts[cells]))
     for own in (cells[classes == size] for size in np.unique(classes)):
         place = np.arange(counts[own].max())
-        for part in (own[run] for run in portions(len(own), len(place) * numbers_per_row, IN_CACHE)):
+        for part in (own[run] for run in slices_within_budget(len(own), len(place) * numbers_per_row, IN_CACHE)):
             (samples, units), length = np.divmod(part, width), counts[part, None]
             members = rows[starts[part, None] + xp.minimum(place, length - 1)]
             yield _Block(samples, units, members, weight[samples[:, None], members] * (place < length))
@@ -83,7 +83,7 @@ def _solve(matrix: Floats, rhs: Floats) -> _Deletion:
     doubtful = ~xp.all(xp.abs(solved[..., 1]) < 1e-5 / _LOST, axis=-1)
     if is_traced(solved):  # it does not pivot, so it must be checked
         doubtful |= ~(xp.abs(xp.vecdot(system, solved[:, None, :, 1]) - probe) < 1e-11).all(axis=-1)
-    if not evidently(doubtful):
+    if not any_on_host(doubtful):
         return _Deletion(solved[..., 0], leverage, doubtful, None)
     left, values, right = np.linalg.svd(np.nan_to_num(system[doubtful], posinf=0, neginf=0))
     kept = values > _LOST
@@ -126,19 +126,19 @@ def _all_at_once(
 def delete_one(
     columns: UnitColumns,
     inverse: Matrices,
-    report: Matrices,
+    to_parameters: Matrices,
     slopes: Slopes,
     weight: PerRow,
     unit: Ints | None,
     active: Mask,
     first_stage_units: int,
 ) -> Deleted:
-    """`columns` are A⁻¹ t and `inverse` is A⁻¹, both in coordinates that `report` turns into the parameters.
+    """`columns` are A⁻¹ t and `inverse` is A⁻¹, both in coordinates that `to_parameters` turns into the parameters.
 
     Several columns are overwritten, since they may be large.
     """
     count, size, width = columns.shape
-    determined, doubtful = np.zeros(report.shape[:2], bool), np.zeros(count, bool)
+    determined, doubtful = np.zeros(to_parameters.shape[:2], bool), np.zeros(count, bool)
     if size == 1 and isinstance(slopes, RankOne):
         terms = weight * (slopes.slope * slopes.x[:, 0] ** 2)
         leverage = (terms if unit is None else group_sum(terms, unit, width)) * inverse[:, 0] * active
@@ -150,7 +150,7 @@ def delete_one(
         return Deleted(*whole[:2], determined, whole[2])
 
     columns, leverage = columns.copy() if size == 1 else columns, np.zeros((count, width))
-    directions = report / np.maximum(np.linalg.norm(report, axis=-1, keepdims=True), 1e-300)
+    directions = to_parameters / np.maximum(np.linalg.norm(to_parameters, axis=-1, keepdims=True), 1e-300)
     weight, active = np.broadcast_to(weight, (count, weight.shape[-1])), np.broadcast_to(active, (count, width))
     for samples, units, rows, weights in _blocks(weight, unit, active, size * slopes.rank):
         found = _without_rows(

@@ -8,18 +8,18 @@ import numpy as np
 
 from elsurvey.designs.modes import Mode
 from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerParameter, PerSample, bucket, divide, pick, select
-from elsurvey.engine.branches import takes
+from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.budgets import IN_MEMORY
 from elsurvey.engine.column_ends import FixedColumn, column_end
 from elsurvey.engine.columns import Dual, Units
 from elsurvey.engine.conditioning import invert, rank, weighted_gram
 from elsurvey.engine.dual import differentiable_solve
 from elsurvey.engine.equations import Affine, Unguarded
-from elsurvey.engine.lanes import assign, choose, on_lanes, perhaps
+from elsurvey.engine.lanes import any_or_traced, assign, on_lanes, tree_where
 from elsurvey.engine.model import Auxiliaries, Model
-from elsurvey.engine.namespace import is_traced, stored, xp
+from elsurvey.engine.namespace import computed_once, is_traced, xp
 from elsurvey.engine.status import Status
-from elsurvey.likelihoods.base import InfluenceLikelihood, Outcome, or_else, outcome_of, unsolved
+from elsurvey.likelihoods.base import InfluenceLikelihood, Outcome, outcome_of, retry_on_host, unsolved
 from elsurvey.likelihoods.influence import Index, Influence, Standardised, effective_df
 from elsurvey.likelihoods.jackknife.range_rule import RangeRule
 from elsurvey.likelihoods.rao_scott import ModelMetric, f_reference, has_too_few_units
@@ -51,9 +51,11 @@ class ColumnLikelihood(InfluenceLikelihood):
 
     casts_own_intervals = False
 
-    def __init__(self, influence: Influence, in_range: RangeRule | None = None, report: Matrices | None = None) -> None:
+    def __init__(
+        self, influence: Influence, in_range: RangeRule | None = None, to_parameters: Matrices | None = None
+    ) -> None:
         super().__init__(influence)
-        self._in_range, self._report = in_range, report
+        self._in_range, self._report = in_range, to_parameters
         self.status, self.df = influence.status, influence.df
         self.limits, self.pool = self._limits(1), influence.pool
         self._metrics: dict[Index, ModelMetric] = {}
@@ -67,7 +69,7 @@ class ColumnLikelihood(InfluenceLikelihood):
     @functools.cached_property
     def spread(self) -> PerParameter:
         """The jackknife's standard errors."""
-        return stored(xp.sqrt(self.influence.variance(self.influence.columns)))
+        return computed_once(xp.sqrt(self.influence.variance(self.influence.columns)))
 
     @property
     def has_rigid_combination(self) -> bool:
@@ -84,12 +86,12 @@ class ColumnLikelihood(InfluenceLikelihood):
         return self._standardised[index]
 
     def _is_quadratic(self, free: Ints | int) -> Mask:
-        return (self.influence.usable_df < UNITS_FOR_A_SHAPE * free) & self.influence.support.mode.guards_corners
+        return (self.influence.usable_df < UNITS_FOR_A_SHAPE * free) & self.influence.support.mode.has_sparse_data_rules
 
     def _limits(self, free: Ints | int) -> Floats:
         """Too few rows to show a shape are too few to show a range."""
         quadratic, own = self._is_quadratic(free), self.influence
-        return choose(quadratic, own.natural, own.limits) if perhaps(quadratic) else own.limits
+        return tree_where(quadratic, own.natural, own.limits) if any_or_traced(quadratic) else own.limits
 
     def limits_of(self, index: Index) -> Floats:
         return self._limits(self.standardised(index).rank if len(index) > 1 else 1)[:, list(index)]
@@ -100,8 +102,8 @@ class ColumnLikelihood(InfluenceLikelihood):
         if (
             own.metric is None
             or len(index) == 1
-            or not own.support.mode.guards_corners
-            or not takes("Rao-Scott", has_too_few_units(len(index), own.usable_df))
+            or not own.support.mode.has_sparse_data_rules
+            or not needs_branch("Rao-Scott", has_too_few_units(len(index), own.usable_df))
         ):
             return None
         if index not in self._metrics:
@@ -116,15 +118,15 @@ class ColumnLikelihood(InfluenceLikelihood):
 
     def shape(self, index: Index) -> Matrices:
         usual = super().shape(index)
-        return usual if (metric := self._metric(index)) is None else choose(metric.applies, metric.shape, usual)
+        return usual if (metric := self._metric(index)) is None else tree_where(metric.applies, metric.shape, usual)
 
     def reference(self, index: Index, free: Ints | int, mode: Mode) -> Reference:
         if (metric := self._metric(index)) is None:
             return super().reference(index, free, mode)
         own = f_reference(metric.numerator, self.influence.usable_df)
-        if not takes("inverted variance", ~metric.applies):
+        if not needs_branch("inverted variance", ~metric.applies):
             return own
-        return choose(metric.applies, own, super().reference(index, free, mode))
+        return tree_where(metric.applies, own, super().reference(index, free, mode))
 
     def effective_df(self, index: Index) -> PerSample:
         if len(index) == 1 or not self.influence.support.mode.estimates_df:
@@ -167,7 +169,7 @@ class ColumnLikelihood(InfluenceLikelihood):
         change = self.estimate[:, list(index)][samples] - values
         target = xp.vecdot(select(own.mix, samples), change[:, None, :])
         inside = (((limits[..., 0] < values) & (values < limits[..., 1])) | (change == 0)).all(axis=1)
-        if perhaps(own.null != 0):
+        if any_or_traced(own.null != 0):
             inside &= (xp.abs(xp.vecdot(select(own.null, samples), change[:, None, :])) < _OFF_THE_PLANE).all(axis=1)
         if self._in_range is not None and len(index) == self.estimate.shape[1]:
             inside = on_lanes(inside & shaped, self._in_range, (samples, -change[:, np.argsort(index)]), inside)
@@ -179,7 +181,7 @@ class ColumnLikelihood(InfluenceLikelihood):
             (samples, target),
             Outcome(xp.where(inside, quadratic, np.inf), xp.where(inside, Status.CONVERGED, Status.OUTSIDE_HULL)),
         )
-        return choose(xp.any(xp.isnan(own.mix), axis=(1, 2))[samples], unsolved(len(samples)), found)
+        return tree_where(xp.any(xp.isnan(own.mix), axis=(1, 2))[samples], unsolved(len(samples)), found)
 
     def _distances(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Floats:
         """To each end, in the jackknife's standard errors."""
@@ -213,7 +215,7 @@ class ColumnLikelihood(InfluenceLikelihood):
             unknown |= ~self._is_quadratic(1)[samples] & ~self._in_range(
                 samples, xp.nan_to_num(ends - estimate)[:, None]
             )
-        return or_else(Outcome(ends, status), unknown, super()._ends, *lanes)
+        return retry_on_host(Outcome(ends, status), unknown, super()._ends, *lanes)
 
     def traceable(self) -> Callable[[Floats], Floats]:
         index = tuple(range(self.estimate.shape[1]))

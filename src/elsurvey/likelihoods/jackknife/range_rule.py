@@ -23,7 +23,7 @@ def range_rule(problem: Problem, rows: int) -> RangeRule | None:
     """A test of θ − θ̂ in given samples. None where `limits` say it all, or where a nuisance leaves g undetermined."""
     if problem.size != problem.estimate.shape[1] or (problem.in_range is None and problem.scores is not None):
         return None
-    inverse = functools.cache(lambda: xp.nan_to_num(invert(problem.report)))
+    inverse = functools.cache(lambda: xp.nan_to_num(invert(problem.to_parameters)))
     batch = functools.cache(lambda: Batch(problem.equations(), rows * problem.size))
 
     def in_range(samples: Ints, change: Floats) -> Mask:

@@ -18,12 +18,12 @@ from elsurvey.engine.arrays import (
     UnitColumns,
     divide,
 )
-from elsurvey.engine.branches import takes
+from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import correlation, invert, pseudo_inverse, rank, square_root
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.joint import JointSolution, joint_newton
-from elsurvey.engine.lanes import choose, evidently, on_lanes, on_rare_lanes, perhaps
+from elsurvey.engine.lanes import any_on_host, any_or_traced, on_lanes, on_rare_lanes, tree_where
 from elsurvey.engine.model import Linearisation, Model, linearise, residual_columns
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.profile import lbfgs_profile, newton_profile
@@ -78,10 +78,10 @@ def split_spaces(
     floored = square_root(covariance, floor=1e-2 * xp.reshape(rank_deficient, (-1, 1)))
     root = floored[:, None]
     across = root @ xp.linalg.svd(standardised(root)[0])[2][..., count:, :].mT
-    if takes("singular covariance", singular := rank(floored @ floored.mT) < size):
+    if needs_branch("singular covariance", singular := rank(floored @ floored.mT) < size):
         relative = divide(across, xp.linalg.norm(root, axis=-1, keepdims=True))
         _, lengths, turn = xp.linalg.svd(relative, full_matrices=False)
-        across = choose(singular, across @ turn.mT * (lengths > 1e-7)[..., None, :], across)
+        across = tree_where(singular, across @ turn.mT * (lengths > 1e-7)[..., None, :], across)
     return along, across
 
 
@@ -101,7 +101,7 @@ class ProfileLikelihood(Likelihood):
     def __init__(self, model: Model, problem: Problem, support: DomainSupport, weight: PerRow | None = None) -> None:
         """`weight` is that of the rows to which g applies. Only a calibrated design needs it."""
         self.problem, self.support, self.limits, self._weight = problem, support, problem.limits, weight
-        self.size, self.components, count = problem.size, problem.components, len(problem.report)
+        self.size, self.components, count = problem.size, problem.components, len(problem.to_parameters)
         rows = (model.units.share if model.reduction is None else model.reduction.weight).shape[-1]
         self.batch = Batch(model, rows * (self.components + min(model.margins.width, 8)))
         self.centre, self.minimum = np.zeros((count, self.size)), np.zeros(count)
@@ -110,7 +110,7 @@ class ProfileLikelihood(Likelihood):
             self._move_to_minimum()
         lost = (problem.status >= Status.NOT_CONVERGED) | (support.status >= Status.NOT_CONVERGED)
         self.estimate = xp.where(
-            lost[:, None], np.nan, problem.estimate + xp.vecdot(problem.report, self.centre[:, None])
+            lost[:, None], np.nan, problem.estimate + xp.vecdot(problem.to_parameters, self.centre[:, None])
         )
 
     @property
@@ -140,11 +140,11 @@ class ProfileLikelihood(Likelihood):
             weighted = jacobian.mT @ pseudo_inverse(local.variance)
             inverse = invert(weighted @ jacobian) @ weighted
         self.coordinate_covariance = xp.nan_to_num(inverse @ local.variance @ inverse.mT)
-        self.sensitivity = -problem.report @ inverse
+        self.sensitivity = -problem.to_parameters @ inverse
         variance = xp.vecdot(self.sensitivity @ local.variance, self.sensitivity)
         flat = find_flat(self.sensitivity, variance, local.scale, problem.magnitude)
         explained: Mask | bool = False
-        if self._weight is not None and self.support.sample.is_calibrated and perhaps(flat):
+        if self._weight is not None and self.support.sample.is_calibrated and any_or_traced(flat):
             equations = problem.equations()
             batch = Batch((equations, self._weight), self._weight.shape[-1])
             squares = run_step(
@@ -157,13 +157,13 @@ class ProfileLikelihood(Likelihood):
             )
             explained = varies(self.sensitivity, squares, problem.magnitude)
         self.status, self._flat = parameter_status(status, variance, flat, explained, self.df), flat
-        if self.size == flat.shape[1] and perhaps(flat):
-            fixed = flat & ~xp.any(problem.report * ~np.eye(self.size, dtype=bool), axis=(1, 2))[:, None]
+        if self.size == flat.shape[1] and any_or_traced(flat):
+            fixed = flat & ~xp.any(problem.to_parameters * ~np.eye(self.size, dtype=bool), axis=(1, 2))[:, None]
             self.coordinate_covariance = self.coordinate_covariance * (~fixed[:, :, None] & ~fixed[:, None, :])
 
     def _move_to_minimum(self) -> None:
         status = self.status.max(axis=1)
-        if perhaps(sound := status == Status.CONVERGED):
+        if any_or_traced(sound := status == Status.CONVERGED):
             self.centre, self.minimum = on_lanes(
                 sound, self._lowest, (np.arange(len(sound)),), (self.centre, self.minimum)
             )
@@ -177,7 +177,7 @@ class ProfileLikelihood(Likelihood):
 
     @functools.cached_property
     def _covariance(self) -> Matrices:
-        return self.problem.report @ self.coordinate_covariance @ self.problem.report.mT
+        return self.problem.to_parameters @ self.coordinate_covariance @ self.problem.to_parameters.mT
 
     @property
     def covariance(self) -> Matrices:
@@ -253,7 +253,7 @@ class ProfileLikelihood(Likelihood):
         found = self._run(
             joint_newton, samples, start, direction, nuisance, threshold, np.ones(len(samples), int), cost=_JOINT_COST
         )
-        if nuisance is not None and evidently(failed := ~found.converged & self.rank_deficient[samples]):
+        if nuisance is not None and any_on_host(failed := ~found.converged & self.rank_deficient[samples]):
             rest = np.flatnonzero(failed)
             start, direction = self.centre[samples], direction + start - self.centre[samples]
             arguments = (array[rest] for array in (start, direction, nuisance, threshold))

@@ -21,7 +21,7 @@ from elsurvey.errors import ElsurveyError, listing
 from elsurvey.estimands.equation import parameter_names
 from elsurvey.likelihoods.base import Index, Likelihood, Outcome, outcome_of
 from elsurvey.likelihoods.influence import Influence
-from elsurvey.likelihoods.parameters import OfBase, Parameters
+from elsurvey.likelihoods.parameters import DerivedParameters, Parameters
 from elsurvey.likelihoods.profile.base import split_space
 from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
 from elsurvey.likelihoods.profile.smooth import SmoothLikelihood
@@ -41,7 +41,7 @@ class _Selected:
         return self.function(arguments[: self.size])[chosen]
 
 
-class Derived(OfBase):
+class Derived(DerivedParameters):
     separable = True
 
     def __init__(self, base: Parameters, f: Callable, names: Sequence[str] | None) -> None:
@@ -57,7 +57,7 @@ class Derived(OfBase):
         function, count, keys = trace_of_vector(composed, len(self.base.names), "The function given to derive")
         self.function: Traced = function
         self.names = parameter_names(keys if names is None else names, count, "derived")
-        theta = self.base.gather("estimate")[0]
+        theta = self.base.estimate[0]
         self.value, self.gradient = self.function.value_and_gradient(theta)
         if np.isfinite(theta).all() and not (np.isfinite(self.value).all() and np.isfinite(self.gradient).all()):
             raise ElsurveyError("The function given to derive, or its derivative, is not finite at the estimate.")
@@ -69,7 +69,7 @@ class Derived(OfBase):
         return self.function.at_points(self.base.reweighted(sample, weights))
 
     def _build(self, index: Index) -> Likelihood:
-        base, _ = self.base.likelihood(self.base.everything)
+        base, _ = self.base.likelihood(self.base.all_parameters)
         value, gradient = self.value[None, list(index)], np.nan_to_num(self.gradient[None, list(index)])
         delta = _Delta(base, value, gradient)
         if (delta.status != Status.CONVERGED).any():
@@ -88,15 +88,15 @@ class Derived(OfBase):
 
 def _reparametrised(base: SmoothLikelihood, delta: "_Delta", function: _Selected, index: Index) -> SmoothLikelihood:
     problem, count = base.problem, len(index)
-    along, across = split_space(base.coordinate_covariance, delta.gradient @ problem.report, base.rank_deficient)
+    along, across = split_space(base.coordinate_covariance, delta.gradient @ problem.to_parameters, base.rank_deficient)
     origin = np.concatenate([problem.estimate, [index]], axis=1)
-    report = np.pad(problem.report, ((0, 0), (0, count), (0, 0)))
+    to_parameters = np.pad(problem.to_parameters, ((0, 0), (0, count), (0, 0)))
     moving = across[..., across[0].any(axis=0)]
-    chart = Chart(base.centre, along * delta.se, moving, origin, report, delta.se, function)
+    chart = Chart(base.centre, along * delta.se, moving, origin, to_parameters, delta.se, function)
     derived = dataclasses.replace(
         problem,
         estimate=delta.estimate,
-        report=delta.se[..., None] * np.eye(count, count + moving.shape[-1]),
+        to_parameters=delta.se[..., None] * np.eye(count, count + moving.shape[-1]),
         limits=None,
     )
     return SmoothLikelihood(dataclasses.replace(base.model, chart=chart), derived, base.support)

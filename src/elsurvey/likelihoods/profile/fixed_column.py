@@ -6,14 +6,14 @@ That column's multiplier absorbs such a move, so the default's lighter kernel gi
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, divide, select
-from elsurvey.engine.branches import takes
+from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.column_ends import FixedColumn
 from elsurvey.engine.columns import Units
 from elsurvey.engine.conditioning import weighted_squares
 from elsurvey.engine.equations import Affine
 from elsurvey.engine.model import Linearisation, Model
 from elsurvey.engine.namespace import xp
-from elsurvey.likelihoods.base import Outcome, or_else
+from elsurvey.likelihoods.base import Outcome, retry_on_host
 from elsurvey.likelihoods.jackknife.likelihood import column_distances
 from elsurvey.likelihoods.profile.smooth import SmoothLikelihood
 
@@ -29,7 +29,7 @@ def has_fixed_column(model: Model) -> bool:
         or units.group is not None
     ):
         return False
-    return equations.slopes is None or not takes("moving column", ~_moves_along_size(equations, units))
+    return equations.slopes is None or not needs_branch("moving column", ~_moves_along_size(equations, units))
 
 
 def _moves_along_size(equations: Affine, units: Units) -> Mask:
@@ -60,11 +60,14 @@ class FixedColumnLikelihood(SmoothLikelihood):
 
     def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
         units, spread = self.model.units, xp.sqrt(self.equation_variance[samples, 0, 0])
-        slope = select(self._equations.slope_totals, samples)[:, 0, 0] * select(self.problem.report, samples)[:, 0, 0]
+        slope = (
+            select(self._equations.slope_totals, samples)[:, 0, 0]
+            * select(self.problem.to_parameters, samples)[:, 0, 0]
+        )
         column = FixedColumn(units.share, units.size, self._equations.base[:, 0])
         distance = column_distances(column, samples, signs * xp.sign(slope) / spread, threshold)
         ends = self.estimate[samples, 0] + signs * distance * self.se[samples, 0]
         assert self.limits is not None
         inside = (self.limits[samples, 0, 0] < ends) & (ends < self.limits[samples, 0, 1])
         found = Outcome(ends, np.zeros(len(samples), int))
-        return or_else(found, ~inside, super()._ends, samples, parameters, signs, threshold)
+        return retry_on_host(found, ~inside, super()._ends, samples, parameters, signs, threshold)

@@ -9,7 +9,7 @@ from elsurvey.designs.knots import search
 from elsurvey.engine.arrays import Floats, Ints, Matrices, PerParameter, PerSample, divide, take_rows
 from elsurvey.engine.conditioning import square_root
 from elsurvey.engine.crossings import outermost_crossings
-from elsurvey.engine.lanes import assign, evidently, on_lanes
+from elsurvey.engine.lanes import any_on_host, assign, on_lanes
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.numerics import diagonal
 from elsurvey.engine.search import pattern_search
@@ -131,7 +131,7 @@ class NonSmoothLikelihood(ProfileLikelihood):
         if nonsmooth > 1 and self.problem.quantiles:
             width = xp.minimum((high - low)[:, fixed] / 2, self.coordinate_se[samples][:, fixed])
         shape = across[samples]
-        if evidently(width != 0):
+        if any_on_host(width != 0):
             shape = np.concatenate([shape, np.eye(nonsmooth)[:, fixed] * width[:, None, :]], axis=-1)
 
         def searched_least(samples: Ints, start: Floats, *search: Floats) -> Floats:

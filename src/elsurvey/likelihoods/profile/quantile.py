@@ -7,14 +7,14 @@ from scipy.special import stdtr, stdtrit
 
 from elsurvey.designs.sample import UnitTotals
 from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, PerUnit, UnitColumns
-from elsurvey.engine.lanes import choose, on_lanes
+from elsurvey.engine.lanes import on_lanes, tree_where
 from elsurvey.engine.model import Linearisation, Model
 from elsurvey.engine.moving_ends import moving_end
 from elsurvey.engine.namespace import special, xp
 from elsurvey.engine.numerics import log1p
 from elsurvey.engine.status import Status
 from elsurvey.estimands.quantile import Ramps
-from elsurvey.likelihoods.base import Index, Outcome, or_else, outcome_of, unsolved
+from elsurvey.likelihoods.base import Index, Outcome, outcome_of, retry_on_host, unsolved
 from elsurvey.likelihoods.jackknife.columns import scores_of
 from elsurvey.likelihoods.profile.base import FEW_UNITS
 from elsurvey.likelihoods.profile.nonsmooth import NonSmoothLikelihood
@@ -41,7 +41,7 @@ def _end(model: Model, rate: Floats, scale: Floats, threshold: Floats) -> Floats
 class QuantileLikelihood(NonSmoothLikelihood):
     @property
     def is_discrete(self) -> Mask:
-        return np.full(1, self.support.mode.guards_corners)
+        return np.full(1, self.support.mode.has_sparse_data_rules)
 
     @functools.cached_property
     def miss_chances(self) -> Floats:
@@ -58,7 +58,7 @@ class QuantileLikelihood(NonSmoothLikelihood):
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
         """No p-value is less than twice the chance that the sample misses the quantile on that side."""
         found = super()._profile(samples, index, values)
-        if not self.support.mode.guards_corners:
+        if not self.support.mode.has_sparse_data_rules:
             return found
         below, above = self.miss_chances[samples].T
         chance = xp.where(values[:, 0] > self.estimate[samples, 0], above, below)
@@ -68,17 +68,17 @@ class QuantileLikelihood(NonSmoothLikelihood):
 
         # Student's tail is no lighter than the normal one.
         may_bind = (chance > _NEGLIGIBLE) & (chance > special.ndtr(-xp.sqrt(found.value)))
-        return or_else(found, may_bind, capped, found.value, self.marginal_df[samples, 0], chance)
+        return retry_on_host(found, may_bind, capped, found.value, self.marginal_df[samples, 0], chance)
 
     def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
         found = self._within_sample(samples, parameters, signs, threshold)
-        if not self.support.mode.guards_corners:
+        if not self.support.mode.has_sparse_data_rules:
             return found
         below, above = self.miss_chances[samples].T
         chance, df = xp.where(signs > 0, above, below), self.marginal_df[samples, 0]
 
         def opened(endless: Mask, signs: Floats, found: Outcome) -> Outcome:
-            return choose(endless, Outcome(signs * np.inf, np.full(len(signs), Status.UNBOUNDED.value)), found)
+            return tree_where(endless, Outcome(signs * np.inf, np.full(len(signs), Status.UNBOUNDED.value)), found)
 
         def exactly(chance: Floats, df: Floats, threshold: Floats, signs: Floats, *found: Numbers) -> Outcome:
             return opened(chance > stdtr(df, -np.sqrt(threshold)), signs, Outcome(*found))
@@ -87,7 +87,9 @@ class QuantileLikelihood(NonSmoothLikelihood):
         squared = df * log1p(threshold / df)
         least, most = special.ndtr(-xp.sqrt(xp.stack([squared, squared * (1 - 0.5 / df)])))
         unclear = (least < chance) & (chance <= most)
-        return or_else(opened(chance > most, signs, found), unclear, exactly, chance, df, threshold, signs, *found)
+        return retry_on_host(
+            opened(chance > most, signs, found), unclear, exactly, chance, df, threshold, signs, *found
+        )
 
     def _within_sample(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
         return super()._ends(samples, parameters, signs, threshold)

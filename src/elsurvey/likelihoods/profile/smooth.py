@@ -11,10 +11,10 @@ from elsurvey.engine.arrays import Floats, Ints, Mask
 from elsurvey.engine.conditioning import pseudo_inverse
 from elsurvey.engine.crossings import find_crossings
 from elsurvey.engine.dual import differentiable_solve
-from elsurvey.engine.lanes import choose, evidently
+from elsurvey.engine.lanes import any_on_host, tree_where
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.status import Status
-from elsurvey.likelihoods.base import Index, Outcome, or_else, unsolved
+from elsurvey.likelihoods.base import Index, Outcome, retry_on_host, unsolved
 from elsurvey.likelihoods.profile.base import FEW_UNITS, ProfileLikelihood, split_space, split_spaces
 
 _SHORTEST_STRIDE = 1e-3
@@ -33,13 +33,15 @@ def _other_dips(scan: Floats) -> Floats:
 class SmoothLikelihood(ProfileLikelihood):
     def frame(self, index: Index) -> tuple[Floats, Floats]:
         return split_space(
-            self.coordinate_covariance, self.problem.report[:, list(index)], self.size > 1 and self.rank_deficient
+            self.coordinate_covariance,
+            self.problem.to_parameters[:, list(index)],
+            self.size > 1 and self.rank_deficient,
         )
 
     def traceable(self) -> Callable[[Floats], Floats] | None:
         if self.size != self.estimate.shape[1] or self.model.chart:
             return None
-        origin, inverse = self.problem.estimate[0], np.linalg.inv(self.problem.report[0])
+        origin, inverse = self.problem.estimate[0], np.linalg.inv(self.problem.to_parameters[0])
 
         def deviance(theta: Floats) -> Floats:
             model, point = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), self.model), inverse @ (theta - origin)
@@ -53,7 +55,7 @@ class SmoothLikelihood(ProfileLikelihood):
         offset = values - self.estimate[:, list(index)][samples]
         journey = xp.einsum("lij,lj->li", along[samples], offset)
         _, found = self._thorough(samples, self.centre[samples] + journey, across[samples])
-        if across.shape[-1] and evidently(~xp.isfinite(found.value)):
+        if across.shape[-1] and any_on_host(~xp.isfinite(found.value)):
             lost = np.flatnonzero(~np.isfinite(found.value))
             self._walk(samples[lost], journey[lost], across[samples[lost]], found, lost)
         return self.above_minimum(samples, found)
@@ -66,7 +68,7 @@ class SmoothLikelihood(ProfileLikelihood):
             return point, found
         suspect = self._suspect(samples, None if everywhere else start, point)
         if is_traced(suspect):
-            return point, choose(suspect, unsolved(len(samples)), found)
+            return point, tree_where(suspect, unsolved(len(samples)), found)
         lanes, better, (value, status) = self._lower_valleys(suspect, samples, point, nuisance, found.value)
         point[lanes], found.value[lanes], found.status[lanes] = better, value, status
         return point, found
@@ -134,7 +136,7 @@ class SmoothLikelihood(ProfileLikelihood):
 
     def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
         """All ends of all parameters in one batch."""
-        each_alone = self.problem.report[:, :, None, :]
+        each_alone = self.problem.to_parameters[:, :, None, :]
         frames = split_spaces(self.coordinate_covariance, each_alone, self.size > 1 and self.rank_deficient)
         along, across = (frame[samples, parameters] for frame in frames)
         estimate = self.estimate[samples, parameters]
@@ -165,7 +167,7 @@ class SmoothLikelihood(ProfileLikelihood):
             else:
                 failed[self._lower_valleys(suspect, samples, fast.theta, across, level)[0]] = True
         lanes = samples, heading, across, threshold, guess, limit
-        return or_else(Outcome(distance, status), failed, self._bracket, *lanes)
+        return retry_on_host(Outcome(distance, status), failed, self._bracket, *lanes)
 
     def _bracket(
         self, samples: Ints, heading: Floats, across: Floats, threshold: Floats, guess: Floats, limit: Floats

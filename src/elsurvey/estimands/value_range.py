@@ -20,7 +20,7 @@ class Limits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Nature:
+class ValueRange:
     """Its answers have the shape (samples, columns). Values that are missing or infinite say nothing."""
 
     values: Floats  # (columns, samples, rows)

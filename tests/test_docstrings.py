@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
@@ -74,3 +75,9 @@ def test_the_example_prints_what_it_shows(name, tmp_path, monkeypatch):
     outcome = runner.run(example, out=report.append)
     plt.close("all")
     assert not outcome.failed, "".join(report)
+
+
+def test_the_reference_lists_every_public_name():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"^   (\w+)$", page, re.MULTILINE))
+    assert listed == {PUBLIC[name].__name__ for name in PUBLIC if name.rpartition(".")[0] not in PUBLIC}

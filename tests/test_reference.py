@@ -16,11 +16,6 @@ def test_reference_values(shared, topic):
     mismatches = runpy.run_path(shared / "reference" / "check.py")["mismatches"]
     cases = [case for case in json.loads((shared / "reference" / "cases.json").read_text()) if case["topic"] == topic]
     assert cases
-    for case in cases:
-        # Its test of four coefficients on 15 df is the deviance's. The default takes Rao and Scott's statistic there,
-        # which likelihoods/test_joint_rules.py checks.
-        if case["name"] == "nhanes-twenty-default":
-            case["tests"] = [test for test in case["tests"] if len(test["null"]) < 3]
     assert {case["name"]: faults for case in cases if (faults := mismatches(case, shared / "data"))} == {}
 
 

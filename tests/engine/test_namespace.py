@@ -29,7 +29,7 @@ def test_sorting_tells_neighbouring_floats_apart():
 @pytest.mark.parametrize("ids", [[0, 0, 1, 1, 2, 2], [2, 2, 2, 3, 5, 5], [3, 0, 3, 1, 0, 5]])
 def test_groups_in_a_known_layout(ids):
     ids, values = np.array([ids]), np.random.default_rng(0).normal(size=(2, 6))
-    found = jax.jit(lambda own: group_take(group_sum(own, ids, 7), ids))(values)
+    found = jax.jit(lambda members: group_take(group_sum(members, ids, 7), ids))(values)
     np.testing.assert_allclose(found, values @ (ids == ids.T))
 
 

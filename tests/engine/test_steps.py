@@ -44,8 +44,8 @@ def test_fused_steps_equal_autodiff(design, estimand):
 
     with jax.enable_x64():
         fused, plain = both(jax.tree.map(lambda leaf: leaf[0], likelihood.model))
-    for own, expected in zip(*map(jax.tree.leaves, (fused, plain))):
-        np.testing.assert_allclose(own, expected, rtol=1e-9, equal_nan=False)
+    for actual, expected in zip(*map(jax.tree.leaves, (fused, plain))):
+        np.testing.assert_allclose(actual, expected, rtol=1e-9, equal_nan=False)
 
 
 @pytest.mark.slow

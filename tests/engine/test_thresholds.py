@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import elsurvey as els
-from elsurvey.engine import columns, numerics
-from elsurvey.engine.columns import Dual, Indicators, Multiplier, Units, moments
+from elsurvey.engine import numerics
+from elsurvey.engine.columns import Dual, Indicators, Multiplier, Units
+from elsurvey.engine.moments import _FUSED_COLUMNS, moments
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +25,7 @@ def test_combine_is_a_product_and_refuses_unequal_lengths(count):
         jax.eval_shape(numerics.combine, np.ones(count + 1), rows)
 
 
-@pytest.mark.parametrize("size", [numerics._UNROLLED, numerics._UNROLLED + 1])
+@pytest.mark.parametrize("size", [numerics._MOST_UNROLLED, numerics._MOST_UNROLLED + 1])
 def test_eliminate_solves_and_drops_a_dependent_column(size):
     x, solve = np.random.default_rng(0).normal(size=(size, 9)), jax.jit(numerics.eliminate)
     gram, rhs = x @ x.T, x[:, :2]
@@ -36,7 +37,7 @@ def test_eliminate_solves_and_drops_a_dependent_column(size):
     np.testing.assert_allclose(gram @ found.solution, rhs)
 
 
-@pytest.mark.parametrize("count", [columns._FUSED_COLUMNS, columns._FUSED_COLUMNS + 1])
+@pytest.mark.parametrize("count", [_FUSED_COLUMNS, _FUSED_COLUMNS + 1])
 @pytest.mark.parametrize("groups", [1, numerics.SPELT_OUT + 1])
 def test_moments_equal_the_dense_ones(count, groups):
     generator, n = np.random.default_rng(0), 40
@@ -54,7 +55,7 @@ def test_moments_equal_the_dense_ones(count, groups):
     fitted = np.linalg.solve(gram[:groups, :groups], gram[:groups, groups:]).T
     np.testing.assert_allclose(found.gradient, gradient[groups:] - fitted @ gradient[:groups])
     np.testing.assert_allclose(found.curvature, gram[groups:, groups:] - fitted @ gram[:groups, groups:])
-    np.testing.assert_allclose(found.totals[0], share @ (np.log1p(z) - z))
+    np.testing.assert_allclose(found.tilt_sums[0], share @ (np.log1p(z) - z))
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ IN_MEMORY = 1 << 21  # for work that is cut up only so that its memory is bounde
 
 
 def slices_within_budget(count: int, numbers_each: int, budget: int) -> Iterator[slice]:
-    """Runs of items that keep within the budget, or single ones."""
-    step = max(1, budget // max(numbers_each, 1))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    """Cut `count` items of `numbers_each` numbers into slices of at most `budget` numbers, and at least one item."""
+    items_per_slice = max(1, budget // max(numbers_each, 1))
+    starts = range(0, count, items_per_slice)
+    return (slice(start, min(start + items_per_slice, count)) for start in starts)

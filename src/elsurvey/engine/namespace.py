@@ -1,10 +1,12 @@
 """`xp`, the array namespace that every step is written against.
 
-A call goes to jax.numpy if an argument is a JAX array, and else to NumPy. So a single fit never meets the compiler, and
-under a trace whatever depends on constants alone is worked out at once.
+A call goes to jax.numpy if a positional argument is a JAX array, and else to NumPy. So a single fit never meets the
+compiler, and under a trace whatever depends on constants alone is worked out at once. `special` chooses in the same
+way between the special functions of SciPy and of JAX. See "One statement of each step" in docs/architecture.md.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -17,55 +19,79 @@ from jax import lax
 __all__ = ["computed_once", "is_traced", "special", "xp"]
 
 T = TypeVar("T")
-_PLAIN = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
-# XLA fuses a product that is spelt out, but calls a library for each small matrix.
+
+# The commonest types that are not JAX's. A look-up in this set is much quicker than `isinstance(x, jax.Array)`.
+_HOST_TYPES = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
+# Under a trace, a matrix product with at most this many terms in each entry is spelt out as products and a sum.
+# XLA fuses those with the steps around them, but calls a library for each small matrix of a `matmul`.
 SPELT_OUT = 10
 
 
 def is_traced(*values: Any) -> bool:
-    """Whether any of these, or of the entries of a list or tuple among them, is a JAX array."""
-    for value in values:
-        if type(value) not in _PLAIN and (
-            is_traced(*value) if isinstance(value, list | tuple) else isinstance(value, jax.Array)
-        ):
+    """Whether any of the arguments, or any entry of a list or tuple among them, is a JAX array."""
+    for candidate in values:
+        if type(candidate) in _HOST_TYPES:
+            continue
+        if isinstance(candidate, list | tuple):
+            if is_traced(*candidate):
+                return True
+        elif isinstance(candidate, jax.Array):
             return True
     return False
 
 
 def computed_once(tree: T) -> T:
-    """Has a kernel compute these arrays once. XLA would else compile and run their steps again for each use."""
-    return jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+    """Return the same arrays, marked so that a kernel computes and stores them once.
+
+    XLA would else compile and run their steps again for each use. NumPy's arrays pass through unchanged.
+    """
+
+    def behind_barrier(leaf: object) -> object:
+        if isinstance(leaf, jax.Array):
+            return lax.optimization_barrier(leaf)
+        return leaf
+
+    return jax.tree.map(behind_barrier, tree)
 
 
 def _vecdot(left: jax.Array, right: jax.Array) -> jax.Array:
+    """The inner product along the last axis, spelt out so that XLA can fuse it."""
     return jnp.sum(left * right, axis=-1, dtype=float)
 
 
 def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
-    """For stacks of matrices."""
+    """The product of stacks of matrices, (..., i, j) by (..., j, k), spelt out if the axis j is short."""
     if left.shape[-1] > SPELT_OUT:
         return jnp.matmul(left, right)
     return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
 
 
-_TUNED = {"vecdot": _vecdot, "matmul": _matmul}
+_JAX_REPLACEMENTS = {"vecdot": _vecdot, "matmul": _matmul}
 
 
 class _Namespace:
-    def __init__(self, host: Any, device: Any) -> None:
-        self._host, self._device = host, device
+    """Stands for two modules with the same functions, and sends each call to the one that suits its arguments."""
+
+    def __init__(self, host_module: ModuleType, jax_module: ModuleType) -> None:
+        self._host_module = host_module
+        self._jax_module = jax_module
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if name.startswith("_"):
             raise AttributeError(name)
-        host, device = getattr(self._host, name), _TUNED.get(name) or getattr(self._device, name)
+        host_function = getattr(self._host_module, name)
+        jax_function = _JAX_REPLACEMENTS.get(name) or getattr(self._jax_module, name)
 
-        def either(*arguments: Any, **options: Any) -> Any:
-            is_plain = _PLAIN.issuperset(map(type, arguments))  # a small fit makes thousands of these calls
-            return (host if is_plain or not is_traced(*arguments) else device)(*arguments, **options)
+        def dispatch(*arguments: Any, **options: Any) -> Any:
+            """Call JAX's function if a positional argument is traced, and else the host's."""
+            # The first test is a short cut, since a small fit makes thousands of these calls.
+            if _HOST_TYPES.issuperset(map(type, arguments)) or not is_traced(*arguments):
+                return host_function(*arguments, **options)
+            return jax_function(*arguments, **options)
 
-        setattr(self, name, either)
-        return either
+        # Once it is stored, Python finds the function without coming here again.
+        setattr(self, name, dispatch)
+        return dispatch
 
 
 special = _Namespace(scipy.special, jax.scipy.special)

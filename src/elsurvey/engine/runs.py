@@ -1,4 +1,8 @@
-"""Sums within groups whose members stand together in a known layout, which XLA does far faster than a scatter."""
+"""Sums within groups whose members stand together in a known layout, which XLA does far faster than a scatter.
+
+A run is the members of one group, side by side. Consecutive runs of one length can be reshaped into a matrix, with a
+row for each group.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -6,38 +10,55 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
+# Each stretch adds operations for XLA to compile.
 _MOST_STRETCHES = 8
 
 
 class Stretch(NamedTuple):
-    """Consecutive groups of one size."""
+    """Consecutive groups that all have the same number of members."""
 
-    groups: int
-    size: int
+    group_count: int
+    group_size: int
 
 
-def stretches(ids: np.ndarray) -> list[Stretch] | None:
-    """From group zero on. None if the ids do not rise, or if the sizes change often."""
+def stretches(ids: NDArray[np.integer]) -> list[Stretch] | None:
+    """Describe the members' group ids as stretches, from group zero on.
+
+    The result is None if the ids are not in rising order, or if the groups' sizes change too often.
+    """
     if not ids.size or ids[0] < 0 or (np.diff(ids) < 0).any():
         return None
-    found = [Stretch(len(list(own)), size) for size, own in itertools.groupby(np.bincount(ids).tolist())]
-    return found if len(found) <= _MOST_STRETCHES else None
+    group_sizes = np.bincount(ids).tolist()
+    layout = [Stretch(len(list(groups)), size) for size, groups in itertools.groupby(group_sizes)]
+    return layout if len(layout) <= _MOST_STRETCHES else None
 
 
 def sum_runs(values: jax.Array, layout: list[Stretch], count: int) -> jax.Array:
-    leading, parts, start = values.shape[:-1], [], 0
-    for groups, size in layout:
-        parts.append(values[..., start : start + groups * size].reshape(*leading, groups, size).sum(axis=-1))
-        start += groups * size
-    parts.append(jnp.zeros((*leading, count - sum(groups for groups, _ in layout))))
-    return jnp.concatenate(parts, axis=-1)
+    """Sum the members' values (..., n) within groups, which gives (..., count). Groups past the layout get zero."""
+    lane_shape = values.shape[:-1]
+    sums = []
+    first_member = 0
+    for group_count, group_size in layout:
+        member_count = group_count * group_size
+        members = values[..., first_member : first_member + member_count]
+        sums.append(members.reshape(*lane_shape, group_count, group_size).sum(axis=-1))
+        first_member += member_count
+
+    empty_groups = count - sum(stretch.group_count for stretch in layout)
+    sums.append(jnp.zeros((*lane_shape, empty_groups)))
+    return jnp.concatenate(sums, axis=-1)
 
 
 def repeat_runs(values: jax.Array, layout: list[Stretch]) -> jax.Array:
-    leading, parts, start = values.shape[:-1], [], 0
-    for groups, size in layout:
-        own = jnp.broadcast_to(values[..., start : start + groups, None], (*leading, groups, size))
-        parts.append(own.reshape(*leading, groups * size))
-        start += groups
+    """Repeat each group's value (..., groups) for all of its members, which gives (..., n)."""
+    lane_shape = values.shape[:-1]
+    parts = []
+    first_group = 0
+    for group_count, group_size in layout:
+        of_groups = values[..., first_group : first_group + group_count, None]
+        of_members = jnp.broadcast_to(of_groups, (*lane_shape, group_count, group_size))
+        parts.append(of_members.reshape(*lane_shape, group_count * group_size))
+        first_group += group_count
     return jnp.concatenate(parts, axis=-1)

@@ -1,4 +1,4 @@
-"""How a solve ended."""
+"""The codes that say how a solve ended, and their messages."""
 
 import enum
 
@@ -6,7 +6,51 @@ from elsurvey.engine.arrays import Ints, Mask
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. Arrays of statuses hold these integers, and `Status(code).message` explains one."""
+    """How the search for an estimate, a deviance or an interval's end turned out.
+
+    Arrays of statuses hold these integers, and tables show their names in lower case. `Status(code).message` explains
+    one. The first five are answers, and the rest are failures.
+
+    Attributes
+    ----------
+    CONVERGED
+        The solution meets its optimality conditions.
+    EXACT
+        The value has no sampling error, as in a census.
+    RANGE_END
+        The interval reaches the end of the values that the data allow.
+    OUTSIDE_HULL
+        No positive weights on the sample give the value, so its deviance is infinite.
+    UNBOUNDED
+        The deviance never reaches the threshold, so an end is infinite.
+    DEGENERATE
+        The sample shows no variation, so the ends are NaN.
+    SINGLE_CLUSTER
+        One cluster or row holds the whole domain, or alone determines the parameter.
+    TOO_FEW_UNITS
+        No degrees of freedom are left.
+    NOT_CONVERGED
+        The solver did not converge.
+    NOT_IDENTIFIED
+        There is no single estimate, as with collinear terms, separation or a zero denominator.
+    EMPTY_DOMAIN
+        The domain has no row of positive weight.
+    INVALID_INPUT
+        The sample's data, design or margins are invalid.
+    NOT_AT_RISK
+        No row is at risk at this time of a survival curve.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> status = els.Status(7)
+    >>> print(status)
+    too_few_units
+    >>> status.message
+    'No degrees of freedom are left. Use fewer margins or a wider domain.'
+    >>> status.failed, els.Status.UNBOUNDED.failed
+    (True, False)
+    """
 
     CONVERGED = 0
     EXACT = 1
@@ -36,11 +80,12 @@ class Status(enum.IntEnum):
         return self >= FIRST_FAILURE
 
 
+# This status and all those with greater codes are failures.
 FIRST_FAILURE = Status.DEGENERATE
 
 
 def may_be_mended(status: Ints) -> Mask:
-    """The failures that a kernel reports where the host's safeguards may yet find an answer."""
+    """Which of a kernel's statuses are failures that the host's safeguards may yet turn into an answer."""
     return (status == Status.NOT_CONVERGED) | (status == Status.NOT_IDENTIFIED) | (status == Status.INVALID_INPUT)
 
 

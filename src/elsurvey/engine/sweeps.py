@@ -1,4 +1,8 @@
-"""Linear algebra on stacks of small matrices under a trace, where LAPACK would make one call for each matrix."""
+"""Linear algebra on stacks of small matrices under a trace, where LAPACK would make one call for each matrix.
+
+A tableau is a matrix with its right-hand sides beside it. Sweep j subtracts multiples of row j from other rows, so as
+to clear column j in them.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,56 +12,80 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-_UNROLLED = 2
+# This many sweeps or fewer are written out, and more become a loop.
+_MOST_UNROLLED = 2
 
 
-def _sweep_each(size: int, sweep: Callable[[jax.Array, jax.Array], jax.Array], state: jax.Array) -> jax.Array:
-    return lax.fori_loop(0, size, sweep, state, unroll=size <= _UNROLLED) if size else state
+def _sweep_each(count: int, sweep: Callable[[jax.Array, jax.Array], jax.Array], tableau: jax.Array) -> jax.Array:
+    """Apply `tableau = sweep(j, tableau)` for j from 0 to `count` − 1."""
+    if not count:
+        return tableau
+    return lax.fori_loop(0, count, sweep, tableau, unroll=count <= _MOST_UNROLLED)
 
 
 def _row(tableau: jax.Array, j: jax.Array) -> jax.Array:
+    """Row j, of shape (..., 1, columns)."""
     return lax.dynamic_index_in_dim(tableau, j, tableau.ndim - 2)
 
 
 def _column(tableau: jax.Array, j: jax.Array) -> jax.Array:
+    """Column j, of shape (..., rows, 1)."""
     return lax.dynamic_index_in_dim(tableau, j, tableau.ndim - 1)
 
 
 class Orthogonalised(NamedTuple):
-    """`rows @ gram @ rows.mT` is diagonal. The row of a dependent column is a null vector."""
+    """Combinations of columns that are orthogonal: `rows @ gram @ rows.mT` is diagonal.
 
-    rows: jax.Array  # lower triangular, with a unit diagonal
-    pivots: jax.Array  # that diagonal
+    The row of a dependent column is a null vector of the Gram matrix.
+    """
+
+    rows: jax.Array  # (..., k, k): lower triangular, with ones on the diagonal
+    pivots: jax.Array  # (..., k): the diagonal of `rows @ gram @ rows.mT`
 
 
 def orthogonalise(gram: jax.Array, negligible: float) -> Orthogonalised:
-    """Gram-Schmidt on a Gram matrix, passing over the columns whose pivots are `negligible`."""
+    """Run Gram-Schmidt on Gram matrices (..., k, k), passing over a column whose pivot is at most `negligible`."""
     size = gram.shape[-1]
-    place = np.arange(size)[:, None]
+    row_number = np.arange(size)[:, None]
 
     def sweep(j: jax.Array, tableau: jax.Array) -> jax.Array:
-        pivot = _column(row := _row(tableau, j), j)
-        factor = jnp.where((place > j) & (pivot > negligible), _column(tableau, j) * (1 / pivot), 0)
-        return tableau - factor * row
+        """Clear column j in the rows below row j."""
+        pivot_row = _row(tableau, j)
+        pivot = _column(pivot_row, j)
+        is_cleared = (row_number > j) & (pivot > negligible)
+        factor = jnp.where(is_cleared, _column(tableau, j) * (1 / pivot), 0)
+        return tableau - factor * pivot_row
 
+    # The identity beside the matrix records what the sweeps do to the rows.
     start = jnp.concatenate([gram, jnp.broadcast_to(np.eye(size), gram.shape)], axis=-1)
-    tableau = _sweep_each(size - 1, sweep, start)
-    return Orthogonalised(tableau[..., size:], (tableau[..., :size] * np.eye(size)).sum(axis=-1))
+    swept = _sweep_each(size - 1, sweep, start)
+    return Orthogonalised(rows=swept[..., size:], pivots=(swept[..., :size] * np.eye(size)).sum(axis=-1))
 
 
 def solve(matrix: jax.Array, rhs: jax.Array, *, pivoting: bool = False) -> jax.Array:
-    """Gauss-Jordan. A singular system gives huge or non-finite numbers, and the caller must look for them."""
+    """Solve `matrix @ x = rhs`, of shapes (..., k, k) and (..., k, any), by Gauss-Jordan elimination.
+
+    With `pivoting`, each sweep first brings up the row with the largest entry in its column. A singular system gives
+    huge or non-finite numbers, and the caller must look for them.
+    """
     size = matrix.shape[-1]
-    place = np.arange(size)[:, None]
+    row_number = np.arange(size)[:, None]
+
+    def swap_in_best_row(j: jax.Array, tableau: jax.Array) -> jax.Array:
+        """Exchange row j with the row, from j on, whose entry in column j is largest."""
+        candidates = jnp.where(row_number >= j, jnp.abs(_column(tableau, j)), -1)
+        best = candidates.argmax(axis=-2, keepdims=True)
+        best_row = jnp.where(row_number == best, tableau, 0).sum(axis=-2, keepdims=True)
+        return jnp.where(row_number == j, best_row, jnp.where(row_number == best, _row(tableau, j), tableau))
 
     def sweep(j: jax.Array, tableau: jax.Array) -> jax.Array:
+        """Scale row j to a pivot of 1, and clear column j in all the other rows."""
         if pivoting:
-            best = jnp.where(place >= j, jnp.abs(_column(tableau, j)), -1).argmax(axis=-2, keepdims=True)
-            chosen = jnp.where(place == best, tableau, 0).sum(axis=-2, keepdims=True)
-            tableau = jnp.where(place == j, chosen, jnp.where(place == best, _row(tableau, j), tableau))
-        row = _row(tableau, j)
-        row = row * (1 / _column(row, j))
-        return jnp.where(place == j, row, tableau - _column(tableau, j) * row)
+            tableau = swap_in_best_row(j, tableau)
+        pivot_row = _row(tableau, j)
+        scaled_row = pivot_row * (1 / _column(pivot_row, j))
+        return jnp.where(row_number == j, scaled_row, tableau - _column(tableau, j) * scaled_row)
 
     rhs = jnp.broadcast_to(rhs, (*matrix.shape[:-1], rhs.shape[-1]))
-    return _sweep_each(size, sweep, jnp.concatenate([matrix, rhs], axis=-1))[..., size:]
+    swept = _sweep_each(size, sweep, jnp.concatenate([matrix, rhs], axis=-1))
+    return swept[..., size:]

@@ -8,23 +8,29 @@ import numpy as np
 from elsurvey.engine.arrays import Ints
 from elsurvey.engine.namespace import xp
 
+# The constants of the cipher. Its 20 rounds come in groups of four, which take these two sets of rotations by turns.
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _GROUPS_OF_ROUNDS = 5
 
 
+def _rotate_left(word: Ints, bits: int) -> Ints:
+    return (word << bits) | (word >> (32 - bits))
+
+
 @np.errstate(over="ignore")
 def _hash(first_key: Ints, second_key: Ints, counter: Ints | int) -> tuple[Ints, Ints]:
     """The two words that a key gives for a counter below 2³². The arguments broadcast together."""
-    schedule = first_key, second_key, first_key ^ second_key ^ _PARITY
+    key_schedule = (first_key, second_key, first_key ^ second_key ^ _PARITY)
     left = first_key
     right = second_key + xp.asarray(counter, np.uint32)
     for group in range(1, _GROUPS_OF_ROUNDS + 1):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             left = left + right
-            right = ((right << rotation) | (right >> (32 - rotation))) ^ left
-        left = left + schedule[group % 3]
-        right = right + (schedule[(group + 1) % 3] + np.uint32(group))
+            right = _rotate_left(right, rotation) ^ left
+        # After each group of rounds the key is added again.
+        left = left + key_schedule[group % 3]
+        right = right + (key_schedule[(group + 1) % 3] + np.uint32(group))
     return left, right
 
 

@@ -11,18 +11,27 @@ T = TypeVar("T")
 
 
 def one_lane(tree: T, lane: int) -> T:
-    """A function among the leaves comes to give that lane's part of its result."""
+    """Cut each array of a tree down to one lane, keeping a leading axis of length one.
 
-    def part(leaf: Any) -> Any:
-        if getattr(leaf, "ndim", 0):
+    A function among the leaves is wrapped, so that it gives that lane's part of its result. Other leaves, and arrays
+    that all lanes share, stay as they are.
+    """
+
+    def lane_of_leaf(leaf: Any) -> Any:
+        has_axes = bool(getattr(leaf, "ndim", 0))
+        if has_axes:
             return select(leaf, slice(lane, lane + 1))
-        return (lambda *arguments: one_lane(leaf(*arguments), lane)) if callable(leaf) else leaf
+        if callable(leaf):
+            return lambda *arguments: one_lane(leaf(*arguments), lane)
+        return leaf
 
-    return jax.tree.map(part, tree)
+    return jax.tree.map(lane_of_leaf, tree)
 
 
 def lane_view(instance: T, lane: int, /, **others: Any) -> T:
-    """A copy with `one_lane` of each attribute, but for the `others` that are given."""
+    """A shallow copy of an object, with `one_lane` of each attribute. Attributes named in `others` take that value."""
     view = copy.copy(instance)
-    vars(view).update(one_lane({name: own for name, own in vars(view).items() if name not in others}, lane), **others)
+    attributes = vars(view)
+    to_cut = {name: attribute for name, attribute in attributes.items() if name not in others}
+    attributes.update(one_lane(to_cut, lane), **others)
     return view

@@ -28,8 +28,8 @@ def dense_cox(table, beta, weight, *, entry=None, strata=None, ties="efron"):
     x, time, died = table[["x", "z"]].to_numpy(), table["time"].to_numpy(), table["died"].to_numpy()
     start, layer = (np.zeros(len(x)) if name is None else table[name].to_numpy() for name in (entry, strata))
     gradient, parts = (weight * died) @ x, np.zeros((len(x), 2, 2), weight.dtype)
-    for own, at in set(zip(layer[died], time[died])):
-        present = (layer == own) & (start < at) & (time >= at)
+    for stratum, at in set(zip(layer[died], time[died])):
+        present = (layer == stratum) & (start < at) & (time >= at)
         tied = present & died & (time == at)
         for k in range(tied.sum()):
             share = weight * np.exp(x @ beta) * (present - tied * (ties == "efron") * k / tied.sum())
@@ -41,12 +41,12 @@ def dense_cox(table, beta, weight, *, entry=None, strata=None, ties="efron"):
 
 def in_weights(function, weight):
     """w × the derivative in each weight, by a complex step."""
-    return np.array([function(weight * (1 + 1e-20j * own)).imag * 1e20 for own in np.eye(len(weight))])
+    return np.array([function(weight * (1 + 1e-20j * row)).imag * 1e20 for row in np.eye(len(weight))])
 
 
 def unit_sums(table, values):
     unit = table.groupby(["stratum", "cluster"]).ngroup().to_numpy()
-    return np.array([values[unit == own].sum(axis=0) for own in range(unit.max() + 1)])
+    return np.array([values[unit == label].sum(axis=0) for label in range(unit.max() + 1)])
 
 
 def centred(table, totals):
@@ -61,12 +61,12 @@ def centred(table, totals):
 )
 def test_cox_matches_the_dense_partial_likelihood(cohort, clustered, options):
     fit, weight = clustered(cohort).fit(els.cox("~ x + z", **FOLLOW_UP, **options)), cohort["w"].to_numpy()
-    beta = optimize.root(lambda own: dense_cox(cohort, own, weight, **options)[0], [0, 0], tol=1e-12).x
+    beta = optimize.root(lambda theta: dense_cox(cohort, theta, weight, **options)[0], [0, 0], tol=1e-12).x
     np.testing.assert_allclose(fit.estimate, beta, rtol=1e-8)
 
     parts = unit_sums(cohort, dense_cox(cohort, beta, weight, **options)[1])
     information = parts.sum(axis=0)
-    residuals = in_weights(lambda own: dense_cox(cohort, beta, own, **options)[0], weight)
+    residuals = in_weights(lambda weights: dense_cox(cohort, beta, weights, **options)[0], weight)
     totals, share = centred(cohort, unit_sums(cohort, residuals))
     linear = totals @ np.linalg.inv(information)
     np.testing.assert_allclose(fit.covariance, linear.T @ (linear / share), rtol=1e-7)
@@ -86,9 +86,9 @@ def test_cox_without_weights_is_statsmodels(cohort):
 
 def dense_curve(table, weight, at, entry=None):
     time, died, value = table["time"].to_numpy(), table["died"].to_numpy(), 1
-    for own in np.unique(time[died & (time <= at)]):
-        present = (time >= own) & (True if entry is None else table[entry].to_numpy() < own)
-        value = value * (1 - weight @ (died & (time == own)) / (weight @ present))
+    for event_time in np.unique(time[died & (time <= at)]):
+        present = (time >= event_time) & (True if entry is None else table[entry].to_numpy() < event_time)
+        value = value * (1 - weight @ (died & (time == event_time)) / (weight @ present))
     return value
 
 
@@ -97,8 +97,8 @@ def test_kaplan_meier_matches_the_product(cohort, clustered, entry):
     times, weight = [2, 5.5, 11], cohort["w"].to_numpy()
     fit = clustered(cohort).fit(els.survival("time", "died", at=times, entry=entry))
 
-    def curve(own):
-        return np.array([dense_curve(cohort, own, at, entry) for at in times])
+    def curve(weights):
+        return np.array([dense_curve(cohort, weights, at, entry) for at in times])
 
     totals, share = centred(cohort, unit_sums(cohort, in_weights(curve, weight)))
     assert fit.names == ["survival[2]", "survival[5.5]", "survival[11]"]
@@ -153,7 +153,7 @@ class TestEverywhere:
     def test_replicates_are_refitted(self, cohort, estimand):
         weights = cohort[["w"]].to_numpy() * np.random.default_rng(0).choice([0.5, 1.5], (120, 8))
         fit = els.Design.replicate(cohort, weight="w", replicates=weights, method="fay", rho=0.5).fit(estimand)
-        changes = [els.Design(cohort, weight=own).fit(estimand).estimate - fit.estimate for own in weights.T]
+        changes = [els.Design(cohort, weight=column).fit(estimand).estimate - fit.estimate for column in weights.T]
         np.testing.assert_allclose(fit.se**2, np.square(changes).sum(axis=0) / 2, rtol=1e-7)
 
     def test_calibration_counts_as_in_the_jackknife(self, cohort, estimand):
@@ -195,23 +195,23 @@ def test_a_cox_fit_has_terms_and_ratios_but_no_predictions(cohort, clustered):
 
 
 def test_a_term_of_one_cluster_has_no_interval(cohort, clustered):
-    table = cohort.assign(own=(cohort.index // 3 == 9) * 1.0, died=cohort["died"] | (cohort.index == 27))
+    table = cohort.assign(lone=(cohort.index // 3 == 9) * 1.0, died=cohort["died"] | (cohort.index == 27))
     with pytest.warns(els.ElsurveyWarning, match="single cluster"):
-        frame = clustered(table).fit(els.cox("~ z + own", **FOLLOW_UP)).to_frame()
+        frame = clustered(table).fit(els.cox("~ z + lone", **FOLLOW_UP)).to_frame()
     assert frame["status"].tolist() == ["converged", "single_cluster"]
 
 
-@pytest.mark.parametrize("make", [lambda **own: els.cox("~ z", **own), els.survival], ids=["cox", "survival"])
+@pytest.mark.parametrize("make", [lambda **columns: els.cox("~ z", **columns), els.survival], ids=["cox", "survival"])
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"time": lambda own: own["time"] - 2}, "'time' is negative"),
-        ({"died": lambda own: own["died"] + 1}, "'died' is neither 1.*holds 2"),
+        ({"time": lambda table: table["time"] - 2}, "'time' is negative"),
+        ({"died": lambda table: table["died"] + 1}, "'died' is neither 1.*holds 2"),
         ({"entry": 4}, "exit 'time' is before the entry"),
-        ({"entry": lambda own: own["time"]}, "event comes at the entry"),
+        ({"entry": lambda table: table["time"]}, "event comes at the entry"),
         ({"died": 0}, "no events"),
-        ({"time": lambda own: own["time"].where(own.index > 0, np.inf)}, "'time' is infinite"),
-        ({"died": lambda own: own["died"].where(own.index > 2)}, "'died': 3 rows have missing"),
+        ({"time": lambda table: table["time"].where(table.index > 0, np.inf)}, "'time' is infinite"),
+        ({"died": lambda table: table["died"].where(table.index > 2)}, "'died': 3 rows have missing"),
     ],
 )
 def test_bad_follow_up_is_refused(cohort, clustered, make, change, message):

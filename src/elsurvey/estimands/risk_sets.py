@@ -1,4 +1,4 @@
-"""Follow-up times, and sums over the rows at risk. Each is one pass over the rows and a running sum."""
+"""Follow-up times, and sums over the rows at risk. Each such sum is one pass over the rows and a running sum."""
 
 from dataclasses import dataclass
 
@@ -15,41 +15,53 @@ _FROM_THE_START = -1.0
 
 @dataclass(frozen=True)
 class FollowUp:
-    """The columns that say when a row is at risk: after `entry`, up to and at `time`."""
+    """The names of the columns that say when a row is at risk: after `entry`, up to and at `time`."""
 
     time: str
-    event: str
-    entry: str | None
+    event: str  # 1 if the row had the event at `time`, and 0 if it was censored then
+    entry: str | None  # None if every row is at risk from the start
 
     @classmethod
     def of(cls, time: str, event: str, entry: str | None) -> "FollowUp":
+        """Make it from a user's arguments, and refuse any that is not the name of one column."""
         return cls(
-            column_name(time, "time"),
-            column_name(event, "event"),
-            None if entry is None else column_name(entry, "entry"),
+            time=column_name(time, "time"),
+            event=column_name(event, "event"),
+            entry=None if entry is None else column_name(entry, "entry"),
         )
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (self.time, self.event) if self.entry is None else (self.time, self.event, self.entry)
+        if self.entry is None:
+            return (self.time, self.event)
+        return (self.time, self.event, self.entry)
+
+    def _entry_times(self, table: Table) -> Floats:
+        if self.entry is None:
+            return np.full(table.rows, _FROM_THE_START)
+        return table.numbers(self.entry)
 
     def read(self, table: Table) -> Floats:
-        """The rows (time, event, entry)."""
-        entry = np.full(table.rows, _FROM_THE_START) if self.entry is None else table.numbers(self.entry)
+        """Each row's time, event and entry, as an array of shape (3, rows)."""
+        entry = self._entry_times(table)
         return np.stack([table.numbers(self.time), table.numbers(self.event), entry])
 
     def faults(self, rows: Rows) -> tuple[Mask, str]:
-        """The samples whose follow-up is impossible, and what is wrong with the first."""
-        (time, event, entry), counted = rows.values[:, :3].swapaxes(0, 1), rows.weight != 0
-        other = (event != 0) & (event != 1)
-        origin = "If that is a code for a missing value, make it NaN. Otherwise count from an earlier origin."
+        """Which samples have a row whose follow-up is impossible, and what is wrong with the first sample, if anything.
+
+        The rows' values begin with those of `read`. Rows of zero weight are not checked.
+        """
+        time, event, entry = rows.values[:, :3].swapaxes(0, 1)
+        has_weight = rows.weight != 0
+        is_miscoded = (event != 0) & (event != 1)
+        advice = "If that is a code for a missing value, make it NaN. Otherwise count from an earlier origin."
         checks = [
-            (time < 0, f"the time {self.time!r} is negative. {origin}"),
-            ((entry < 0) & (self.entry is not None), f"the entry {self.entry!r} is negative. {origin}"),
+            (time < 0, f"the time {self.time!r} is negative. {advice}"),
+            ((entry < 0) & (self.entry is not None), f"the entry {self.entry!r} is negative. {advice}"),
             (
-                other,
+                is_miscoded,
                 f"the event {self.event!r} is neither 1, for an event, nor 0, for a censored row: it holds "
-                f"{listing(np.unique(event[0, other[0]]))}. Recode it.",
+                f"{listing(np.unique(event[0, is_miscoded[0]]))}. Recode it.",
             ),
             (time < entry, f"the exit {self.time!r} is before the entry {self.entry!r}. Put both on one scale."),
             (
@@ -58,69 +70,98 @@ class FollowUp:
                 f"to {self.time!r} there, or leave those rows out with where=.",
             ),
         ]
-        counts = np.array([(faulty & counted).sum(axis=-1) for faulty, _ in checks])
-        reasons = (f"In {count:,} rows {text}" for count, (_, text) in zip(counts[:, 0], checks) if count)
-        return np.any(counts, axis=0), next(reasons, "")
+
+        # The number of faulty rows, of shape (checks, samples).
+        counts = np.array([(is_faulty & has_weight).sum(axis=-1) for is_faulty, _ in checks])
+        is_invalid = np.any(counts, axis=0)
+        for count_in_first_sample, (_, complaint) in zip(counts[:, 0], checks):
+            if count_in_first_sample:
+                return is_invalid, f"In {count_in_first_sample:,} rows {complaint}"
+        return is_invalid, ""
 
 
 @dataclass(frozen=True, eq=False)
 class RiskSets:
-    """Slots in the order of stratum and time. A row is at risk in those after `before`, up to and at `last`.
+    """Which rows are at risk at each time of an event.
 
-    Each stratum opens with a slot of no event, and has one for each time of an event. With `split_ties`, a time of
-    several events has a second slot, from which they are gone.
+    A *slot* is one risk set. The slots are in the order of stratum and time. Each stratum opens with a slot of no
+    event, and then has one for each time of an event. A row is at risk in the slots after its `entry_slot`, up to and
+    at its `exit_slot`.
     """
 
-    last: Ints  # for a row with an event, the slot of that event
-    before: Ints | None  # None if all are at risk from the start
-    stratum: Ints  # of each slot
+    exit_slot: Ints  # (rows,): for a row with an event, it is the slot of that event
+    entry_slot: Ints | None  # (rows,); None if all rows are at risk from the start
+    stratum: Ints  # (slots,)
 
     @classmethod
     def of(cls, time: Floats, event: Mask, entry: Floats, stratum: Ints, *, split_ties: bool = False) -> "RiskSets":
-        times = np.unique(time[event])
-        width = 2 * len(times) + 2
+        """Lay out the slots for rows with these times, events, entries and strata.
 
-        def keys(moment: Floats) -> Ints:
-            return stratum * width + 2 * np.searchsorted(times, moment, side="right") + 1
+        With `split_ties`, a time of several events has a second slot, from which the rows with those events are gone.
+        """
+        # Integer keys put (stratum, time) in one order. Within a stratum the opening has the key 0, and the k-th time
+        # of an event 2k. Key 2k + 1 stands for any other exit or entry from that time until the next.
+        event_times = np.unique(time[event])
+        keys_per_stratum = 2 * len(event_times) + 2
 
-        exits = keys(time) - event
-        events, counts = np.unique(exits[event], return_counts=True)
-        openings = np.flatnonzero(np.bincount(stratum)) * width
-        slots = np.sort(np.concatenate([openings, events, events[(counts > 1) & split_ties] + 1]))
-        is_late = len(times) > 0 and entry.max() >= times[0]
-        before = np.searchsorted(slots, keys(entry), side="right") - 1 if is_late else None
-        return cls(np.searchsorted(slots, exits, side="right") - 1, before, slots // width)
+        def key_just_after(moment: Floats) -> Ints:
+            return stratum * keys_per_stratum + 2 * np.searchsorted(event_times, moment, side="right") + 1
+
+        exit_keys = key_just_after(time) - event
+        event_keys, event_counts = np.unique(exit_keys[event], return_counts=True)
+        opening_keys = np.flatnonzero(np.bincount(stratum)) * keys_per_stratum
+        second_keys = event_keys[(event_counts > 1) & split_ties] + 1
+        slot_keys = np.sort(np.concatenate([opening_keys, event_keys, second_keys]))
+
+        def last_slot_up_to(keys: Ints) -> Ints:
+            return np.searchsorted(slot_keys, keys, side="right") - 1
+
+        has_late_entry = len(event_times) > 0 and entry.max() >= event_times[0]
+        entry_slot = last_slot_up_to(key_just_after(entry)) if has_late_entry else None
+        return cls(last_slot_up_to(exit_keys), entry_slot, stratum=slot_keys // keys_per_stratum)
 
     @property
-    def slots(self) -> int:
+    def slot_count(self) -> int:
         return len(self.stratum)
 
-    def running(self, values: Floats, *, backwards: bool = False) -> Floats:
-        """Running sums of (..., slots) within each stratum."""
-        turn = slice(None, None, -1 if backwards else 1)
-        values, stratum = values[..., turn], self.stratum[turn]
+    def running_sums(self, values: Floats, *, backwards: bool = False) -> Floats:
+        """The running sums of `values` (..., slots) within each stratum, from its first slot or from its last."""
+        direction = slice(None, None, -1 if backwards else 1)
+        values = values[..., direction]
+        stratum = self.stratum[direction]
         if stratum[0] == stratum[-1]:
-            return np.cumsum(values, axis=-1)[..., turn]
-        # By doubling, since differences of one long sum would cost a small stratum its digits.
-        total, reach = values.copy(), 1
-        while (same := stratum[reach:] == stratum[:-reach]).any():
-            total[..., reach:] += np.where(same, total[..., :-reach], 0)
+            return np.cumsum(values, axis=-1)[..., direction]
+
+        # Differences of one long sum would cost a small stratum its digits. So each round adds to a slot's sum the one
+        # that ends `reach` slots before it in the same stratum, which doubles the number of slots that it covers.
+        sums = values.copy()
+        reach = 1
+        while True:
+            in_same_stratum = stratum[reach:] == stratum[:-reach]
+            if not in_same_stratum.any():
+                return sums[..., direction]
+            sums[..., reach:] += np.where(in_same_stratum, sums[..., :-reach], 0)
             reach *= 2
-        return total[..., turn]
 
-    def leaving(self, values: Floats) -> Floats:
-        """For each slot, the sum of a value over the rows whose last it is."""
-        return np.bincount(self.last, values, self.slots).astype(float, copy=False)
+    def sum_leaving(self, values: Floats | Mask) -> Floats:
+        """For each slot, the sum of `values` (rows,) over the rows that are at risk there for the last time."""
+        return np.bincount(self.exit_slot, values, self.slot_count).astype(float, copy=False)
 
-    def at_risk(self, values: Floats) -> Floats:
-        """For each slot, the sum of a value over the rows at risk."""
-        change = self.leaving(values)
-        if self.before is not None:
-            change -= np.bincount(self.before, values, self.slots)
-        return self.running(change, backwards=True)
+    def sum_at_risk(self, values: Floats) -> Floats:
+        """For each slot, the sum of `values` (rows,) over the rows at risk."""
+        # Going back in time, a row joins the risk set at its exit and leaves it at its entry.
+        change = self.sum_leaving(values)
+        if self.entry_slot is not None:
+            change -= np.bincount(self.entry_slot, values, self.slot_count)
+        return self.running_sums(change, backwards=True)
 
-    def while_at_risk(self, values: Floats) -> Floats:
-        """For each row, the sum of (..., slots) over the slots in which it is at risk. Opening slots must hold zero."""
-        total = self.running(values)
-        found = total.take(self.last, axis=-1)
-        return found if self.before is None else found - total.take(self.before, axis=-1)
+    def sum_while_at_risk(self, values: Floats) -> Floats:
+        """For each row, the sum of `values` (..., slots) over the slots in which it is at risk.
+
+        The opening slots must hold zero.
+        """
+        sums = self.running_sums(values)
+        up_to_exit = sums.take(self.exit_slot, axis=-1)
+        if self.entry_slot is None:
+            return up_to_exit
+        return up_to_exit - sums.take(self.entry_slot, axis=-1)

@@ -1,14 +1,19 @@
-"""Kaplan and Meier's curve. At each time it is a proportion, which enters by its derivative in the weights."""
+"""Kaplan and Meier's survival curve.
+
+At each time the curve is a proportion. It has no estimating function, and enters by its derivative in the weights. See
+`survival` in the table under "The default" in docs/method.md. `risk_sets.RiskSets` defines a slot.
+"""
 
 import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from elsurvey.designs.replicate_weights import Replicates
-from elsurvey.engine.arrays import Floats, Mask, PerSample, pad
+from elsurvey.engine.arrays import Floats, Mask, PerRow, PerSample, RowColumns, pad
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, checked_keywords
 from elsurvey.estimands.base import AtRisk, Estimand, Estimator, Problem, Rows
@@ -16,137 +21,246 @@ from elsurvey.estimands.linearised import Linearised, linearised_problem
 from elsurvey.estimands.risk_sets import FollowUp, RiskSets
 from elsurvey.tables.table import Table
 
-_GRID_POINTS = 40
+_MOST_DEFAULT_TIMES = 40
 
 
 class _ProductLimit:
-    """Up to one time, on many samples, each of which is a stratum of the risk sets."""
+    """The estimate S = Π (1 − d / n) at one time, for many samples and under any weights.
 
-    def __init__(self, values: Floats, counted: Mask, at: float) -> None:
+    The product runs over the times of events up to and at that time, where d is the weight of the events and n the
+    weight at risk. Each sample is a stratum of the risk sets, so that one pass serves them all.
+    """
+
+    def __init__(self, values: RowColumns, has_weight: Mask, at: float) -> None:
         time, event, entry = values.swapaxes(0, 1)
-        self.shape, self.event = time.shape, ((event == 1) & (time <= at) & counted).ravel()
-        samples = np.repeat(np.arange(len(time)), time.shape[1])
-        self.sets = RiskSets.of(time.ravel(), self.event, entry.ravel(), samples)
+        self.shape = time.shape  # (samples, rows)
+        self.is_event = ((event == 1) & (time <= at) & has_weight).ravel()
+        sample_of_row = np.repeat(np.arange(len(time)), time.shape[1])
+        self.risk_sets = RiskSets.of(time.ravel(), self.is_event, entry.ravel(), stratum=sample_of_row)
 
-    def _tallies(self, weight: Floats) -> tuple[Floats, Floats]:
-        """Each slot's weight at risk, and the share of it that survives."""
+    def _at_risk_and_surviving(self, weight: PerRow) -> tuple[Floats, Floats]:
+        """For each slot, the weight at risk n and the share 1 − d / n that survives. Both are 1 with no event."""
+        risk_sets = self.risk_sets
         weight = np.broadcast_to(weight, self.shape).ravel()
-        at_risk, events = self.sets.at_risk(weight), self.sets.leaving(weight * self.event)
-        # Counted, since a difference of running sums is not exactly zero.
-        survivors = self.sets.at_risk((weight != 0) * 1.0) - self.sets.leaving((weight != 0) & self.event)
-        at_risk = np.where(events != 0, at_risk, 1)
-        return at_risk, np.where((survivors > 0) | (events == 0), 1 - events / at_risk, 0)
+        at_risk = risk_sets.sum_at_risk(weight)
+        events = risk_sets.sum_leaving(weight * self.is_event)
+        # Rows are counted to see whether any survives, since a difference of running sums is not exactly zero.
+        has_weight = weight != 0
+        survivor_count = risk_sets.sum_at_risk(has_weight * 1.0) - risk_sets.sum_leaving(has_weight & self.is_event)
 
-    def _product(self, factors: Floats) -> PerSample:
-        return np.multiply.reduceat(factors, np.searchsorted(self.sets.stratum, np.arange(self.shape[0])))
+        at_risk = np.where(events != 0, at_risk, 1)
+        surviving = np.where((survivor_count > 0) | (events == 0), 1 - events / at_risk, 0)
+        return at_risk, surviving
+
+    def _product_within_samples(self, slot_factors: Floats) -> PerSample:
+        first_slots = np.searchsorted(self.risk_sets.stratum, np.arange(self.shape[0]))
+        return np.multiply.reduceat(slot_factors, first_slots)
 
     @np.errstate(all="ignore")
-    def value(self, weight: Floats) -> PerSample:
-        return self._product(self._tallies(weight)[1])
+    def estimate(self, weight: PerRow) -> PerSample:
+        """S for each sample."""
+        _, surviving = self._at_risk_and_surviving(weight)
+        return self._product_within_samples(surviving)
 
-    def linearised(self, weight: Floats) -> tuple[PerSample, Floats]:
-        at_risk, share = self._tallies(weight)
-        inverse = 1 / np.where(share > 0, share * at_risk, np.inf)
-        slope = self.sets.while_at_risk((1 - share) * inverse) - self.event * inverse[self.sets.last]
-        value = np.clip(self._product(share), 0, 1)
-        return value, value[:, None] * slope.reshape(self.shape)
+    def estimate_and_derivative(self, weight: PerRow) -> tuple[PerSample, PerRow]:
+        """S for each sample, and its derivative in each row's weight.
+
+        ∂ log S / ∂w is Σ d / (n (n − d)) over the slots in which the row is at risk, less 1 / (n − d) at its own event.
+        """
+        at_risk, surviving = self._at_risk_and_surviving(weight)
+        inverse_survivors = 1 / np.where(surviving > 0, surviving * at_risk, np.inf)
+        log_derivative = (
+            self.risk_sets.sum_while_at_risk((1 - surviving) * inverse_survivors)
+            - self.is_event * inverse_survivors[self.risk_sets.exit_slot]
+        )
+        estimate = np.clip(self._product_within_samples(surviving), 0, 1)
+        return estimate, estimate[:, None] * log_derivative.reshape(self.shape)
+
+
+def _estimates_and_derivatives(points: list[_ProductLimit], weight: PerRow) -> tuple[Floats, RowColumns]:
+    """S at each point of a curve, of shape (samples, times), and its derivatives, of shape (samples, times, rows)."""
+    estimates, derivatives = zip(*(point.estimate_and_derivative(weight) for point in points))
+    return np.stack(estimates, axis=1), np.stack(derivatives, axis=1)
+
+
+def _rows_behind_estimate(rows: Rows, at: float, is_at_risk: Mask, estimate: PerSample) -> AtRisk:
+    """The rows whose Kish size, divided by a share, is the sample size of the proportion S at the time `at`.
+
+    They are the rows at risk then that survive that time's events, and the share is S. Without censoring, that gives
+    the whole sample. Where S is zero no row survives, so the rows at risk and S just before that time serve instead.
+    """
+    time, event, _ = rows.values.swapaxes(0, 1)
+    remaining = is_at_risk & ((time > at) | (event == 0) | (estimate == 0)[:, None])
+    if estimate.all():
+        return AtRisk(remaining, estimate)
+    just_before = _ProductLimit(rows.values, rows.weight != 0, math.nextafter(at, -1)).estimate(rows.weight)
+    share = np.where(estimate > 0, estimate, np.where(just_before > 0, just_before, 1))
+    return AtRisk(remaining, share)
 
 
 @dataclass(frozen=True)
 class SurvivalEstimator(Estimator):
+    """Estimates the survival curve at some times, with one parameter for each."""
+
     names: tuple[str, ...]
     times: tuple[float, ...]
     follow_up: FollowUp
-    has_every_step: bool  # whether the curve is flat between the times
+    has_every_step: bool  # whether the times include every event's, so that the curve is flat between them
     separable = True
 
     def select(self, indices: tuple[int, ...]) -> "SurvivalEstimator":
-        names, times = tuple(self.names[j] for j in indices), tuple(self.times[j] for j in indices)
+        """The estimator for some of the times alone."""
+        names = tuple(self.names[j] for j in indices)
+        times = tuple(self.times[j] for j in indices)
         return dataclasses.replace(self, names=names, times=times)
 
     @np.errstate(all="ignore")
     def problem(self, rows: Rows) -> Problem:
-        counted, (time, event, entry) = rows.weight != 0, rows.values.swapaxes(0, 1)
-        curves = [_ProductLimit(rows.values, counted, at) for at in self.times]
-        value, derivative = (np.stack(own, axis=1) for own in zip(*(curve.linearised(rows.weight) for curve in curves)))
-        present = [counted & (entry <= at) & (time >= at) for at in self.times]
-        problem = linearised_problem(Linearised(value, derivative, (0, 1)), rows, "")
-        followed = np.all([own.any(axis=-1) for own in present], axis=0)
+        """Estimate the curve on each sample, and linearise it. A sample with no row at risk at some time fails."""
+        has_weight = rows.weight != 0
+        time, _, entry = rows.values.swapaxes(0, 1)
+        points = [_ProductLimit(rows.values, has_weight, at) for at in self.times]
+        estimate, derivative = _estimates_and_derivatives(points, rows.weight)
+        problem = linearised_problem(Linearised(estimate, derivative, (0, 1)), rows, "")
 
-        # Without censoring, the survivors over the estimate are the whole sample. If there are none, look just before.
-        at, surviving = self.times[0], value[:, 0]
-        left = present[0] & ((time > at) | (event == 0) | (surviving == 0)[:, None])
-        if not surviving.all():
-            earlier = _ProductLimit(rows.values, counted, math.nextafter(at, -1)).value(rows.weight)
-            surviving = np.where(surviving > 0, surviving, np.where(earlier > 0, earlier, 1))
+        at_risk_by_time = [has_weight & (entry <= at) & (time >= at) for at in self.times]
+        is_followed = np.all([is_at_risk.any(axis=-1) for is_at_risk in at_risk_by_time], axis=0)
+        is_invalid, fault = self.follow_up.faults(rows)
+        status = np.where(is_invalid, Status.INVALID_INPUT, np.where(is_followed, problem.status, Status.NOT_AT_RISK))
 
         def refit(replicates: Replicates) -> Floats:
-            weights = (pad(replicates.subset(np.array([r])).matrix(), time.shape[1]) for r in range(len(replicates)))
-            return np.array([[curve.value(weight)[0] for curve in curves] for weight in weights])[None] - value
+            """How far each replicate's curve lies from the sample's, of shape (1, replicates, times)."""
+            curves = []
+            for replicate in range(len(replicates)):
+                weight = pad(replicates.subset(np.array([replicate])).matrix(), time.shape[1])
+                curves.append([point.estimate(weight)[0] for point in points])
+            return np.array(curves)[None] - estimate
 
-        invalid, fault = self.follow_up.faults(rows)
         return dataclasses.replace(
             problem,
-            status=np.where(invalid, Status.INVALID_INPUT, np.where(followed, problem.status, Status.NOT_AT_RISK)),
+            status=status,
             reason=fault,
-            binary=lambda: followed,
-            at_risk=AtRisk(left, surviving),
+            # These two describe a single proportion, and so matter only where there is one time.
+            binary=lambda: is_followed,
+            at_risk=_rows_behind_estimate(rows, self.times[0], at_risk_by_time[0], estimate[:, 0]),
             refit=refit,
         )
 
 
-def _grid(time: Floats, event: Floats) -> tuple[Floats, bool]:
-    """Every time of an event if they are few, and else round times. Also whether it was the first."""
-    if not len(time := time[known := (time >= 0) & (time < np.inf)]) or time.max() == 0:
+def _default_times(time: Floats, event: Floats) -> tuple[Floats, bool]:
+    """The times at which to estimate the curve if none are asked for, and whether they include every event's.
+
+    They are the times of the events and the last time of all, if those are few. Otherwise they are evenly spaced, 1, 2
+    or 5 times a power of ten apart.
+    """
+    is_known = (time >= 0) & (time < np.inf)
+    time = time[is_known]
+    if not len(time) or time.max() == 0:
         return np.zeros(1), True
-    if len(steps := np.union1d(time[event[known] == 1], time.max())) <= _GRID_POINTS:
-        return steps, True
-    least = time.max() / _GRID_POINTS
-    step = min(own for factor in (1, 2, 5, 10) if (own := factor * 10.0 ** math.floor(math.log10(least))) >= least)
-    grid = np.array([float(f"{step * count:.10g}") for count in range(1, _GRID_POINTS + 1)])
-    return grid[grid <= time.max()], False
+    last_time = time.max()
+    step_times = np.union1d(time[event[is_known] == 1], last_time)
+    if len(step_times) <= _MOST_DEFAULT_TIMES:
+        return step_times, True
+
+    least_spacing = last_time / _MOST_DEFAULT_TIMES
+    power_of_ten = 10.0 ** math.floor(math.log10(least_spacing))
+    round_spacings = [factor * power_of_ten for factor in (1, 2, 5, 10)]
+    spacing = min(candidate for candidate in round_spacings if candidate >= least_spacing)
+    # Rounding to ten digits makes 3 × 0.1 the 0.3 that a user would write.
+    round_times = np.array([float(f"{spacing * count:.10g}") for count in range(1, _MOST_DEFAULT_TIMES + 1)])
+    return round_times[round_times <= last_time], False
 
 
 @dataclass(frozen=True)
 class Survival(Estimand):
+    """The estimand that `survival` returns."""
+
     follow_up: FollowUp
     at: tuple[float, ...] | None
 
-    def signature(self, table: Table, values: Floats) -> list:
+    def signature(self, table: Table, values: Floats) -> list[Any]:
         return ["survival", self.follow_up.columns, self.at]
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return self.follow_up.columns
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
+        """Return the estimator, with its times chosen if none were given, and each row's time, event and entry."""
         values = self.follow_up.read(table)
+        time, event, _ = values
         # A domain without events has a curve at one, with intervals. A whole table without any is a slip.
-        if not np.nan_to_num(values[1]).any():
+        if not np.nan_to_num(event).any():
             raise ElsurveyError(f"There are no events: {self.follow_up.event!r} is never 1. Check how it is coded.")
-        times, has_every_step = _grid(*values[:2, used]) if self.at is None else (np.array(self.at), False)
+
+        if self.at is None:
+            times, has_every_step = _default_times(time[used], event[used])
+        else:
+            times = np.array(self.at)
+            has_every_step = False
         names = tuple(f"survival[{at:.15g}]" for at in times)
         return SurvivalEstimator(names, tuple(times.tolist()), self.follow_up, has_every_step), values
 
 
-@checked_keywords
-def survival(time: str, event: str, *, at: float | Sequence[float] | None = None, entry: str | None = None) -> Estimand:
-    """The Kaplan-Meier probability of no event up to and at each of the times `at`, named `survival[t]`.
-
-    `event` is 1 where the event came at `time`, and 0 where the row was censored then. With `entry` a row is at risk
-    only after that time. By default `at` is every time of an event, or up to 40 round times if there are more. There
-    is no estimate past the last time at risk. `plot()` draws the curve with its pointwise band, with `by` too.
-    """
-    if at is None:
-        return Survival(FollowUp.of(time, event, entry), None)
+def _checked_times(at: Any) -> tuple[float, ...]:
+    """Return a user's `at` as a tuple of floats, or refuse it."""
+    # Going through Python's own values lets NumPy find their kind afresh, whatever held them.
+    dtype = None if hasattr(at, "dtype") else object
     try:
-        times = np.atleast_1d(np.asarray(at, dtype=None if hasattr(at, "dtype") else object).tolist())
+        times = np.atleast_1d(np.asarray(at, dtype=dtype).tolist())
     except ValueError:  # lists of unequal lengths
         times = np.zeros(0)
-    if (
-        times.dtype.kind not in "iuf"
-        or times.ndim != 1
-        or not len(times)
-        or not ((times >= 0) & (times < np.inf)).all()
-    ):
+
+    is_list_of_numbers = times.dtype.kind in "iuf" and times.ndim == 1 and len(times) > 0
+    if not is_list_of_numbers or not ((times >= 0) & (times < np.inf)).all():
         raise ElsurveyError(f"at must be one or more times, none of them negative or missing, not {at!r}.")
-    return Survival(FollowUp.of(time, event, entry), tuple(times.astype(float).tolist()))
+    return tuple(times.astype(float).tolist())
+
+
+@checked_keywords
+def survival(time: str, event: str, *, at: float | Sequence[float] | None = None, entry: str | None = None) -> Estimand:
+    """The Kaplan-Meier probability of no event up to and at each of some times.
+
+    There is no estimate past the last time at risk. On the fit, `plot()` draws the curve with its pointwise band, and
+    with `by` one curve for each domain.
+
+    Parameters
+    ----------
+    time : str
+        The column of the times at which the rows had the event or were censored. None may be negative.
+    event : str
+        The column that is 1 where the event came at `time`, and 0 where the row was censored then.
+    at : float or sequence of float, optional
+        The times at which to estimate the curve. By default they are every time of an event and the last time of all,
+        or up to 40 round times if there are more than 40 of those.
+    entry : str, optional
+        A column of times of late entry: a row is at risk only after that time. By default every row is at risk from
+        the start.
+
+    Returns
+    -------
+    Estimand
+        What to pass to `Design.fit`. It has one parameter for each time t, named `survival[t]`.
+
+    Notes
+    -----
+    The estimate is S(t) = Π (1 − d / n), over the times of events up to and at t. Here d is the total weight of the
+    events at such a time, and n that of the rows at risk. By default the interval is that of a proportion, whose
+    effective sample size is limited by the rows that are still at risk. So the band widens where few are left.
+
+    References
+    ----------
+    Kaplan, E. L. and Meier, P. (1958). Nonparametric estimation from incomplete observations. Journal of the American
+    Statistical Association, 53, 457-481.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> cohort = {"years": [1, 2, 2, 3, 4, 5, 6, 6, 7, 8], "moved": [1, 1, 0, 1, 0, 1, 1, 0, 0, 0]}
+    >>> fit = els.Design(cohort).fit(els.survival("years", "moved", at=[2, 5]))
+    >>> fit.names
+    ['survival[2]', 'survival[5]']
+    >>> fit.estimate.round(3)
+    array([0.8  , 0.549])
+    """
+    times = None if at is None else _checked_times(at)
+    return Survival(FollowUp.of(time, event, entry), times)

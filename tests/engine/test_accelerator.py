@@ -91,8 +91,10 @@ def test_every_main_kernel_lowers_for_cuda(people, clustered, calls):
     design.fit(els.mean("y")).confint(method="el-bootstrap", resamples=100)
 
     # The safeguards run only on hard problems.
-    own, _, lanes = next(call for call in calls if call[1].__name__ == "joint_newton" and call[2][3] is not None)
-    calls += [(own, kernel, (lanes[0], lanes[1], lanes[3])) for kernel in (newton_profile, lbfgs_profile)]
+    newton_batch, _, lanes = next(
+        call for call in calls if call[1].__name__ == "joint_newton" and call[2][3] is not None
+    )
+    calls += [(newton_batch, kernel, (lanes[0], lanes[1], lanes[3])) for kernel in (newton_profile, lbfgs_profile)]
     distinct = {(kernel, batch._structure): (batch, lanes) for batch, kernel, lanes in calls}
     assert {"linearise", "joint_newton", "_solve_run", "_marquardt"} <= {kernel.__name__ for kernel, _ in distinct}
     for (kernel, _), (batch, lanes) in distinct.items():

@@ -48,7 +48,7 @@ WORK = """
     y = np.random.default_rng(0).exponential(size=(700, 100))
     options = {"replications": 700, "seed": jax.random.key(3), "compile": True}
     study = els.simulate({"y": y.ravel()[:900]}, els.sampling.Simple(100), els.mean("y"), **options)
-    with costs.decided(True):
+    with costs.compile_setting(True):
         grid = els.Design({"y": y[0]}).fit(els.mean("y")).deviance(np.linspace(0.7, 1.4, 5000))
     batch = els.fit_batch(els.mean("y"), {"y": y}, compile=True).confint()
     results = np.concatenate([study.replicates()[["lower", "upper"]].to_numpy().ravel(), grid, batch.ravel()])
@@ -57,7 +57,7 @@ WORK = """
 
 @pytest.mark.slow
 def test_several_devices_give_what_one_does():
-    to_parameters = """
+    checks = """
     import jax
     from elsurvey.runtime import batching, threads
     (placed,) = batching.Batch(y, 1)._data
@@ -70,7 +70,7 @@ def test_several_devices_give_what_one_does():
         assert list(places) == [{jax.devices()[2]}] * 4
     print(len(placed.sharding.device_set), *results)
     """
-    printed = run_python(WORK + to_parameters, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"})
+    printed = run_python(WORK + checks, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"})
     devices, *results = np.loadtxt(io.StringIO(printed))
     here = {}
     exec(textwrap.dedent(WORK), here)

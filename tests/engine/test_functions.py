@@ -69,7 +69,7 @@ def test_a_derivative_rule_is_part_of_the_function_and_is_read_at_once():
     for scale[0] in (1, 2):
         traced.append(Traced(lambda t, square=with_rule(scale): square(t[0]), (2,)))  # noqa: B008
     scale[0] = 100
-    assert [own.value_and_gradient(AT)[1][0, 0] for own in traced] == [1.5, 3]
+    assert [function.value_and_gradient(AT)[1][0, 0] for function in traced] == [1.5, 3]
 
 
 def test_a_pickled_function_keeps_its_numbers():
@@ -80,7 +80,7 @@ def test_a_pickled_function_keeps_its_numbers():
 
 
 def test_only_the_latest_functions_are_kept(monkeypatch):
-    monkeypatch.setattr(compiled, "_USERS_KERNELS", 2)
+    monkeypatch.setattr(compiled, "_MOST_USERS_KERNELS", 2)
     monkeypatch.setattr(compiled, "_users", type(compiled._users)())
     client, programs, executables = jax.devices()[0].client, [], []
     for power in range(2, 8):

@@ -134,7 +134,7 @@ def theil(weight, columns):
 
 
 def test_a_step_in_the_weights_gets_a_warning(design):
-    both = els.statistic(lambda *own: {"smooth": theil(*own), "top": top_share(*own)}, "y")
+    both = els.statistic(lambda *arguments: {"smooth": theil(*arguments), "top": top_share(*arguments)}, "y")
     with pytest.warns(els.ElsurveyWarning, match="derivative of 'top' in the weights disagrees"):
         design.fit(both)
 

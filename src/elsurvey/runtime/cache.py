@@ -1,8 +1,9 @@
-"""The opt-in store of compiled code."""
+"""The opt-in store of compiled code on disk."""
 
 import contextlib
 import json
 import os
+import stat
 from pathlib import Path
 
 import jax
@@ -10,35 +11,76 @@ import jax
 from elsurvey.errors import ElsurveyError
 
 
-def _remove_cut_entries(folder: Path) -> None:
-    """JAX warns of an entry whose write was cut short, but never replaces it. Each is read only once."""
+def _is_complete(content: bytes) -> bool:
+    """Return whether the bytes of a cache entry can be decompressed to their end."""
     from jax._src.compilation_cache import decompress_executable
 
-    record, sizes = folder / "whole.json", {}
     try:
-        known = dict(json.loads(record.read_bytes()))
+        decompress_executable(content)
+    except Exception:  # each compression library has an exception of its own
+        return False
+    return True
+
+
+def _remove_truncated_entries(folder: Path) -> None:
+    """Delete the entries whose write was cut short. JAX warns of such an entry, but never replaces it.
+
+    The sizes of the complete entries are recorded in the folder, so that each entry is read only once.
+    """
+    record = folder / "whole.json"
+    try:
+        recorded_sizes = dict(json.loads(record.read_bytes()))
     except (OSError, ValueError, TypeError):
-        known = {}
+        recorded_sizes = {}
+
+    sizes = {}
     for entry in folder.glob("*-cache"):
         with contextlib.suppress(OSError):
-            if (size := entry.stat().st_size) != known.get(entry.name):
-                content = entry.read_bytes()
-                try:
-                    decompress_executable(content)
-                except Exception:  # each compression library has its own
-                    entry.unlink()
-                    continue
-            sizes[entry.name] = size
-    if sizes != known:
+            size = entry.stat().st_size
+            if size == recorded_sizes.get(entry.name) or _is_complete(entry.read_bytes()):
+                sizes[entry.name] = size
+            else:
+                entry.unlink()
+
+    if sizes != recorded_sizes:
         with contextlib.suppress(OSError):
             record.write_text(json.dumps(sizes))
 
 
-def enable_cache(folder: str | os.PathLike | None = None) -> Path:
-    """Keep compiled code on disk, so that later processes start faster. Returns the folder.
+def _others_can_write(folder: Path) -> bool:
+    """Return whether a folder belongs to another user, or is open to writing by its group or by everyone."""
+    if not hasattr(os, "getuid"):  # Windows has no such owners and modes
+        return False
+    status = folder.stat()
+    return status.st_uid != os.getuid() or bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
 
-    The default is `elsurvey` in the user's cache folder. This sets JAX's own persistent cache for the process.
-    Compiled code is run as it is found, so a folder that other users can write to is refused.
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled code on disk, so that later processes start faster.
+
+    This sets JAX's own persistent cache for the whole process, so call it once, at the start of a script.
+
+    Parameters
+    ----------
+    folder : str or path, optional
+        Where the code is kept. It is made if it does not exist. The default is `elsurvey` in the user's cache folder.
+
+    Returns
+    -------
+    pathlib.Path
+        The folder.
+
+    Raises
+    ------
+    ElsurveyError
+        If the folder cannot be made, or if other users can write to it. Compiled code is run as it is found, so they
+        could plant code there.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> els.enable_cache("compiled").name  # doctest: +SKIP
+    'compiled'
     """
     from jax.experimental.compilation_cache import compilation_cache
     from platformdirs import user_cache_path
@@ -48,9 +90,10 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
         raise ElsurveyError(f"The cache folder {path} cannot be made: {error.strerror}.") from None
-    if hasattr(os, "getuid") and (path.stat().st_uid != os.getuid() or path.stat().st_mode & 0o022):
+    if _others_can_write(path):
         raise ElsurveyError(f"Other users can write to {path}, and so could plant code. Use a folder of your own.")
-    _remove_cut_entries(path)
+
+    _remove_truncated_entries(path)
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()

@@ -1,64 +1,76 @@
 """The compiled code that this process holds.
 
-The package's own kernels are few, and are kept. Users' functions are not: each compiled kernel holds memory and up to a
-few hundred memory mappings, of which Linux allows 65,530. So only the latest are kept.
+The package's own kernels are few, and are kept. Those with a user's function in them are not: each compiled kernel
+holds memory and up to a few hundred memory mappings, of which Linux allows 65,530. So only the latest are kept.
 """
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
+from jax.tree_util import PyTreeDef
 
 from elsurvey.engine.branches import refuse_in_pilot
 from elsurvey.errors import ElsurveyError
 from elsurvey.progress import compiling
+from elsurvey.runtime.aliases import PyTree
 from elsurvey.runtime.forks import require_usable_jax
 from elsurvey.runtime.program import Program
 
-_USERS_KERNELS = 48
-_own: dict[Hashable, Any] = {}
-_users: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = threading.Lock()
+_MOST_USERS_KERNELS = 48
+_own: dict[Hashable, "CompiledFunction"] = {}  # the package's own kernels
+_users: OrderedDict[Hashable, "CompiledFunction"] = OrderedDict()  # with users' functions; the latest used is last
+_cache_lock = threading.Lock()
 
 
-class _Kernel:
-    """A jitted function for arguments of one shape, which explains its failures."""
+def first_line_of(error: BaseException) -> str:
+    """Return the first line of an error's message, or an empty string if it has none."""
+    lines = str(error).splitlines()
+    return lines[0] if lines else ""
 
-    def __init__(self, jitted: Any, *, is_users: bool) -> None:
+
+class CompiledFunction:
+    """A jitted function for arguments of one shape. It compiles on its first call, and explains its failures."""
+
+    def __init__(self, jitted: Callable[..., PyTree], *, holds_users_function: bool) -> None:
         self._jitted = jitted
-        self._is_users = is_users
+        self._holds_users_function = holds_users_function
         self._is_compiled = False
-        self._first_call = threading.Lock()
+        self._first_call_lock = threading.Lock()
 
     def __getattr__(self, name: str) -> Any:
+        """Offer the jitted function's own methods, such as `trace` and `clear_cache`."""
         return getattr(self._jitted, name)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        """Run the function and wait for its results, so that any failure shows here."""
         try:
-            return jax.block_until_ready(self._started(arguments))
+            return jax.block_until_ready(self._start(arguments))
         except ElsurveyError:
             raise
         except (TypeError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError) as error:
-            first_line = (str(error).splitlines() or [""])[0]
-            if "RESOURCE_EXHAUSTED" in first_line or "Out of memory" in first_line:
-                advice = "Have the function that was given make smaller arrays, or loop over parts with lax.map."
+            cause = first_line_of(error)
+            if "RESOURCE_EXHAUSTED" in cause or "Out of memory" in cause:
+                advice = "Free some."
+                if self._holds_users_function:
+                    advice = "Have the function that was given make smaller arrays, or loop over parts with lax.map."
                 raise ElsurveyError(
-                    f"There is not enough memory for the compiled code. {advice if self._is_users else 'Free some.'} "
-                    f"XLA said: {first_line}"
+                    f"There is not enough memory for the compiled code. {advice} XLA said: {cause}"
                 ) from error
-            if not self._is_users:
+            if not self._holds_users_function:
                 raise
             # A function that traces alone may still fail when it is differentiated, batched or run.
             raise ElsurveyError(
                 "JAX cannot differentiate, batch or run the function that was given. A callback needs a custom_jvp and "
-                f"a vmap_method. It raised {type(error).__name__}: {first_line}"
+                f"a vmap_method. It raised {type(error).__name__}: {cause}"
             ) from error
 
-    def _started(self, arguments: tuple) -> Any:
+    def _start(self, arguments: tuple[PyTree, ...]) -> PyTree:
+        """Call the function without waiting for its results. Only one thread makes the first call, which compiles."""
         if not self._is_compiled:
-            with self._first_call:  # other threads would trace it too, and only slow this one
+            with self._first_call_lock:  # other threads would trace it too, and only slow this one
                 if not self._is_compiled:
                     with compiling():
                         results = self._jitted(*arguments)
@@ -67,45 +79,66 @@ class _Kernel:
         return self._jitted(*arguments)
 
 
-def programs_in(structure: Any) -> tuple[Program, ...]:
-    """The users' functions among the static fields of a tree."""
-    node = structure.node_data()
-    fields = node[1] if node is not None and isinstance(node[1], tuple) else ()
-    own = [part for field in fields if isinstance(part := getattr(field, "program", field), Program)]
-    return (*own, *(program for child in structure.children() for program in programs_in(child)))
+def programs_in(structure: PyTreeDef) -> tuple[Program, ...]:
+    """Return the users' functions among the static fields of a pytree, at any depth."""
+    programs = []
+    node = structure.node_data()  # None for a leaf, and else the node's class and its static fields
+    if node is not None and isinstance(node[1], tuple):
+        for field in node[1]:
+            program = getattr(field, "program", field)  # a static field may be a whole `Traced` function
+            if isinstance(program, Program):
+                programs.append(program)
+
+    for child in structure.children():
+        programs.extend(programs_in(child))
+    return tuple(programs)
 
 
-def remembered(key: Hashable, programs: tuple[Program, ...], build: Callable[[], Any]) -> Any:
-    """The jitted function for `key`, which must hold the arguments' shapes. `programs` are users' functions in it."""
+def cached_function(
+    key: Hashable, programs: tuple[Program, ...], build: Callable[[], Callable[..., PyTree]]
+) -> CompiledFunction:
+    """Return the function that is kept under `key`. If there is none, keep the jitted one that `build()` returns.
+
+    The key must hold the shapes of the arguments. `programs` are the users' functions inside the function.
+    """
     require_usable_jax()
     refuse_in_pilot()
-    with _lock:
+    with _cache_lock:
         if not programs:
-            return _own.get(key) or _own.setdefault(key, _Kernel(build(), is_users=False))
+            function = _own.get(key)
+            if function is None:
+                function = CompiledFunction(build(), holds_users_function=False)
+                _own[key] = function
+            return function
+
         key = key, programs
         if key not in _users:
-            _users[key] = _Kernel(build(), is_users=True)
-            if len(_users) > _USERS_KERNELS:
-                _users.popitem(last=False)[1].clear_cache()
+            _users[key] = CompiledFunction(build(), holds_users_function=True)
+            if len(_users) > _MOST_USERS_KERNELS:
+                _, least_recent = _users.popitem(last=False)
+                least_recent.clear_cache()
         _users.move_to_end(key)
         return _users[key]
 
 
-def shapes_of(leaves: list) -> tuple:
+def shapes_and_dtypes(leaves: Iterable[object]) -> Hashable:
+    """Return a key with the shape and the type of each leaf. A Python number has neither attribute."""
     return tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`jax.jit(function)(*arguments)` in float64, for arguments that may hold a user's function."""
+def call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Return `jax.jit(function)(*arguments)` in float64, for arguments that may hold a user's function."""
     leaves, structure = jax.tree.flatten(arguments)
 
-    def build() -> Any:
-        # JAX's global caches see only the leaves, so they keep no user's function alive.
-        def flat(leaves: list) -> Any:
+    def build() -> Callable[..., PyTree]:
+        """Jit a function of the leaves alone, so that JAX's global caches keep no user's function alive."""
+
+        def of_leaves(leaves: list[jax.Array]) -> PyTree:
             return function(*jax.tree.unflatten(structure, leaves))
 
-        flat.__name__ = function.__name__
-        return jax.jit(flat)
+        of_leaves.__name__ = function.__name__
+        return jax.jit(of_leaves)
 
     with jax.enable_x64():
-        return remembered((function, structure, shapes_of(leaves)), programs_in(structure), build)(leaves)
+        key = function, structure, shapes_and_dtypes(leaves)
+        return cached_function(key, programs_in(structure), build)(leaves)

@@ -2,10 +2,14 @@
 
 import zlib
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+
+from elsurvey.engine.arrays import Numbers
+from elsurvey.runtime.aliases import PyTree
 
 T = TypeVar("T")
 
@@ -13,44 +17,52 @@ T = TypeVar("T")
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Constant:
+    """An array in a hashable form. In a pytree it is part of the structure and not a leaf, so JAX never traces it."""
+
     content: bytes
-    dtype: np.dtype
+    dtype: np.dtype[np.generic]
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, array: np.ndarray) -> "Constant":
+    def of(cls, array: Numbers) -> "Constant":
         return cls(array.tobytes(), array.dtype, array.shape)
 
 
-def is_uniform(array: np.ndarray) -> bool:
+def with_constants(tree: T) -> T:
+    """Return the tree with each `Constant` turned back into its array."""
+
+    def as_array(leaf: object) -> object:
+        if isinstance(leaf, Constant):
+            return np.frombuffer(leaf.content, leaf.dtype).reshape(leaf.shape)
+        return leaf
+
+    return jax.tree.map(as_array, tree, is_leaf=lambda leaf: isinstance(leaf, Constant))
+
+
+def is_uniform(array: Numbers) -> bool:
+    """Return whether all the entries of an array are equal."""
     return bool((array == array.flat[0]).all())
 
 
-def for_kernel(tree: Any) -> Any:
-    """With the leading axis of length one that marks what all of a `Batch`'s lanes share."""
+def for_kernel(tree: PyTree) -> PyTree:
+    """Give each leaf the leading axis of length one that marks what all the lanes of a `Batch` share."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
 
 
-def code_hash(structure: Any) -> int:
-    """A hash of a tree's structure with its static fields, which JAX's own hash leaves out."""
-    if (node := structure.node_data()) is None:
+def code_hash(structure: PyTreeDef) -> int:
+    """Hash a tree's structure together with its static fields, which JAX's own hash leaves out."""
+    node = structure.node_data()
+    if node is None:  # a leaf
         return 0
-    kind, static_fields = node
+
+    node_class, static_fields = node
     if isinstance(static_fields, list):  # a dict's keys
         static_fields = tuple(static_fields)
-    return hash((kind, static_fields, *map(code_hash, structure.children())))
+    return hash((node_class, static_fields, *map(code_hash, structure.children())))
 
 
-def digest(tree: Any) -> int:
-    """A quick hash of a kernel's code and data, for caches in which a collision would cost only time."""
+def digest(tree: PyTree) -> int:
+    """Return a quick hash of a kernel's code and data, for caches in which a collision would cost only time."""
     leaves, structure = jax.tree.flatten(tree)
-    return hash((code_hash(structure), *(zlib.crc32(np.ascontiguousarray(leaf).data) for leaf in leaves)))
-
-
-def with_constants(tree: T) -> T:
-    """Each `Constant` as its array again."""
-
-    def array(leaf: Any) -> Any:
-        return np.frombuffer(leaf.content, leaf.dtype).reshape(leaf.shape) if isinstance(leaf, Constant) else leaf
-
-    return jax.tree.map(array, tree, is_leaf=lambda leaf: isinstance(leaf, Constant))
+    checksums = [zlib.crc32(np.ascontiguousarray(leaf).data) for leaf in leaves]
+    return hash((code_hash(structure), *checksums))

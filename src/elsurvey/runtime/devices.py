@@ -1,9 +1,11 @@
-"""Where kernels run, and the sizes of block that suit the place."""
+"""Where kernels run, and the sizes of block that suit the place.
+
+A mesh is JAX's name for a set of devices. Ours has one axis, "lanes". `runtime.batching` explains calls and blocks.
+"""
 
 import contextlib
 import functools
 import threading
-from typing import Any
 
 import jax
 import jaxlib.version
@@ -13,24 +15,32 @@ from jax.sharding import Mesh
 from elsurvey.runtime.forks import after_fork, require_usable_jax
 
 # Lanes × numbers a lane in one block. On CPU a block should stay near the cache; an accelerator needs more to fill it.
-_CPU_BLOCK = 1 << 17
-_ACCELERATOR_BLOCK = 1 << 24
-NUMBERS_PER_LANE = 512
-# An accelerator's blocks, up to the widest that fits. Each is compiled on first use, so they are few.
-_LADDER = (8, 64, 512, 4096)
-_LEAST_FILLED = 0.8
+_CPU_BLOCK_NUMBERS = 1 << 17
+_ACCELERATOR_BLOCK_NUMBERS = 1 << 24
+# A smaller lane counts as this large, which bounds the width of a block.
+_LEAST_NUMBERS_PER_LANE = 512
+
+# The widths of an accelerator's blocks, up to the widest that fits. Each is compiled on first use, so they are few.
+_LADDER_WIDTHS = (8, 64, 512, 4096)
+_LEAST_SHARE_FILLED = 0.8
+
 # The bytes that one block may work in. A card's are also at most a share of its memory.
-_CPU_SCRATCH = 1 << 28
-_ACCELERATOR_SCRATCH = 1 << 31
-_SHARE_OF_A_CARD = 1 / 8
+_CPU_SCRATCH_BYTES = 1 << 28
+_ACCELERATOR_SCRATCH_BYTES = 1 << 31
+_SCRATCH_SHARE_OF_A_CARD = 1 / 8
+
 # A call runs on all the cards at once. While one runs the next is made ready, and more would only hold memory.
 _CALLS_IN_FLIGHT = 2
 # Tests and benchmarks set this, to follow an accelerator's plan on a CPU.
 _ALWAYS_ACCELERATOR = False
 
-_EARLY_JAXLIB = jaxlib.version.__version_info__ < (0, 12)
+# This pass of the compiler would split a sum into several kernels.
+_DISABLED_PASSES = ["tree_reduction_rewriter"]
+if jaxlib.version.__version_info__ < (0, 12):
+    _DISABLED_PASSES.append("cse_barrier_expander")  # in these releases it drops barriers ahead of fusion
+
 # XLA vectorises a sum only if it may reorder it. NaN, infinities, division and library functions stay exact.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_enable_fast_math": True,
     "xla_cpu_fast_math_honor_nans": True,
     "xla_cpu_fast_math_honor_infs": True,
@@ -38,29 +48,30 @@ _CPU_OPTIONS = {
     "xla_cpu_fast_math_honor_functions": True,
     "xla_cpu_enable_fast_min_max": False,
     "xla_cpu_prefer_vector_width": 512,
-    # The first would split a sum into several kernels. Before jaxlib 0.12 the second drops barriers ahead of fusion.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter" + (",cse_barrier_expander" if _EARLY_JAXLIB else ""),
+    "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
 }
 # These halve the time to compile. A long kernel then runs about as fast, but a short one would lose a tenth.
-_QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1}
+_QUICK_OPTIONS: dict[str, bool | int | str] = {"xla_backend_optimization_level": 1}
 if jaxlib.version.__version_info__ < (0, 11):  # later releases may lack the older emitters
     _QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
-def chosen_device() -> Any:
-    """What `jax.default_device` has set in this thread: a device, a platform's name or None."""
+def chosen_device() -> jax.Device | str | None:
+    """Return what `jax.default_device` has set in this thread: a device, a platform's name or None."""
     return jax.default_device.value
 
 
 def current_mesh() -> Mesh:
-    """The chosen device, or else every local one."""
+    """Return the mesh of the chosen device, or else of every local device of the chosen or the default platform."""
     require_usable_jax()
-    return _mesh(chosen_device())
+    return _mesh_of(chosen_device())
 
 
 @functools.cache
-def _mesh(chosen: Any) -> Mesh:
-    devices = jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+def _mesh_of(chosen: jax.Device | str | None) -> Mesh:
+    """Return the mesh of one device, or of a platform's local devices. None is the default platform."""
+    is_platform = chosen is None or isinstance(chosen, str)
+    devices = jax.local_devices(backend=chosen) if is_platform else [chosen]
     return Mesh(np.array(devices), ("lanes",))
 
 
@@ -73,53 +84,72 @@ def is_accelerator(mesh: Mesh) -> bool:
 
 
 def power_of_two_below(count: int) -> int:
-    """The largest power of two that is at most `count`, or else one."""
+    """Return the largest power of two that is at most `count`, or else one."""
     return 1 << (max(1, count).bit_length() - 1)
 
 
 def widest_block(mesh: Mesh, numbers_per_lane: int) -> int:
-    """The most lanes that it pays one device to run side by side, if their memory allows."""
-    numbers = _ACCELERATOR_BLOCK if is_accelerator(mesh) else _CPU_BLOCK
-    return power_of_two_below(numbers // max(numbers_per_lane, NUMBERS_PER_LANE))
+    """Return the most lanes that it pays one device to run side by side, if their memory allows."""
+    block_numbers = _ACCELERATOR_BLOCK_NUMBERS if is_accelerator(mesh) else _CPU_BLOCK_NUMBERS
+    return power_of_two_below(block_numbers // max(numbers_per_lane, _LEAST_NUMBERS_PER_LANE))
+
+
+def ladder_block(lane_count: int, widest: int) -> int:
+    """Return the widest of an accelerator's few block widths that these lanes nearly fill, or else the narrowest."""
+    if lane_count == 1:
+        return 1
+
+    def is_nearly_filled(width: int) -> bool:
+        seats = lane_count + -lane_count % width  # the next multiple of the width
+        return lane_count >= _LEAST_SHARE_FILLED * seats
+
+    widths = [width for width in _LADDER_WIDTHS if width < widest]
+    widths.append(widest)
+    return max(filter(is_nearly_filled, widths), default=widths[0])
 
 
 def scratch_budget(mesh: Mesh) -> int:
-    """The bytes that one block may work in, on one device."""
+    """Return the bytes that one block may work in, on one device."""
     if not is_accelerator(mesh):
-        return _CPU_SCRATCH
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in mesh.devices]
-    return min([_ACCELERATOR_SCRATCH, *(int(limit * _SHARE_OF_A_CARD) for limit in limits if limit)])
+        return _CPU_SCRATCH_BYTES
+
+    budget = _ACCELERATOR_SCRATCH_BYTES
+    for device in mesh.devices:
+        card_bytes = (device.memory_stats() or {}).get("bytes_limit")
+        if card_bytes:
+            budget = min(budget, int(card_bytes * _SCRATCH_SHARE_OF_A_CARD))
+    return budget
 
 
 @functools.cache
-def _turns(mesh: Mesh) -> threading.Semaphore:
+def _call_semaphore(mesh: Mesh) -> threading.Semaphore:
     return threading.Semaphore(_CALLS_IN_FLIGHT)
 
 
-after_fork(_turns.cache_clear)
+after_fork(_call_semaphore.cache_clear)
 
 
-def turn_on(mesh: Mesh) -> contextlib.AbstractContextManager:
-    """Waits until the devices have room for another call. On a CPU each thread has a core, and so need not wait."""
-    return _turns(mesh) if is_accelerator(mesh) else contextlib.nullcontext()
+def call_slot(mesh: Mesh) -> contextlib.AbstractContextManager[object]:
+    """Return a context that waits until the devices have room for another call.
+
+    On a CPU each thread has a core, and so need not wait.
+    """
+    if is_accelerator(mesh):
+        return _call_semaphore(mesh)
+    return contextlib.nullcontext()
 
 
-def ladder_block(lanes: int, widest: int) -> int:
-    """The widest block that these lanes nearly fill."""
-    if lanes == 1:
-        return 1
-    rungs = [*(rung for rung in _LADDER if rung < widest), widest]
-    return max((rung for rung in rungs if lanes >= _LEAST_FILLED * (lanes + -lanes % rung)), default=rungs[0])
-
-
-def compiler_options(mesh: Mesh, compiles_quickly: bool = False) -> dict[str, Any]:
-    if _platform(mesh) != "cpu" or not _knows_cpu_options():
+def compiler_options(mesh: Mesh, compiles_quickly: bool = False) -> dict[str, bool | int | str]:
+    """Return the options with which XLA compiles a kernel for these devices. Only a CPU has any."""
+    if _platform(mesh) != "cpu" or not _xla_has_cpu_options():
         return {}
     return _CPU_OPTIONS | (_QUICK_OPTIONS if compiles_quickly else {})
 
 
 @functools.cache
-def _knows_cpu_options() -> bool:
+def _xla_has_cpu_options() -> bool:
+    """Return whether the installed XLA still has the options for fast arithmetic on a CPU."""
     from jax.extend.backend import get_compile_options
 
-    return hasattr(get_compile_options(1, 1).executable_build_options.debug_options, "xla_cpu_enable_fast_math")
+    debug_options = get_compile_options(1, 1).executable_build_options.debug_options
+    return hasattr(debug_options, "xla_cpu_enable_fast_math")

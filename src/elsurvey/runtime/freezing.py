@@ -1,147 +1,193 @@
 """Copies of the parts of a traced function that cannot become data, each with a key that says what it computes.
 
-A part that cannot be described, such as a callback, gets a key that equals no other.
+These parts are the parameters of its operations, such as the body of a loop or a custom derivative. To "freeze" one is
+to copy every array that it reads, so that the user's later edits cannot change it. Parts with equal keys share compiled
+code. A part that cannot be described, such as a callback, gets a key that equals no other.
+
+Throughout, `orders` is the number of derivatives that may still be taken. `runtime.jaxprs` explains JAX's terms.
 """
+
+from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
-import types
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
-from elsurvey.runtime.ordering import fenced
+from elsurvey.runtime.callbacks import snapshot
+from elsurvey.runtime.jaxprs import is_closed, is_jaxpr, is_literal
+from elsurvey.runtime.ordering import with_fences
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+    from jax.extend.linear_util import WrappedFun
+
+T = TypeVar("T")
 
 # The highest derivative that a kernel takes: the Hessian of a non-linear curve's gradient.
-ORDERS = 3
+HIGHEST_DERIVATIVE = 3
 
 
-class Frozen(NamedTuple):
-    value: Any
+class Frozen(NamedTuple, Generic[T]):
+    """A part of a function that later edits cannot reach, and a key that is equal only for parts that compute alike."""
+
+    value: T
     key: Hashable
 
 
-def is_plain(value: Any) -> bool:
-    """Whether NumPy can hold it, as it cannot a random key."""
+def _unique_key() -> Hashable:
+    """Return a key that equals no other."""
+    return object()
+
+
+def is_plain(value: ArrayLike) -> bool:
+    """Return whether NumPy can hold an array, as it cannot a random key."""
     return not jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended)
 
 
-def _array(value: Any) -> Frozen:
-    copy = np.array(value if is_plain(value) else jax.random.key_data(value))
-    editable = not isinstance(value, jax.Array | int | float | complex)
-    return Frozen(copy if editable else value, (copy.dtype, copy.shape, hashlib.sha256(copy.tobytes()).digest()))
+def _freeze_array(array: ArrayLike) -> Frozen[ArrayLike]:
+    """Copy an array unless it is immutable. Its key is its type, its shape and a digest of its bytes."""
+    copy = np.array(array if is_plain(array) else jax.random.key_data(array))
+    key = copy.dtype, copy.shape, hashlib.sha256(copy.tobytes()).digest()
+    is_immutable = isinstance(array, jax.Array | int | float | complex)
+    return Frozen(array if is_immutable else copy, key)
 
 
-def _jaxpr(jaxpr: Any, orders: int) -> Frozen:
-    numbers: dict[Any, int] = {}
+def _freeze_atoms(atoms: Iterable[Var | Literal], variable_numbers: dict[Var, int]) -> Frozen[list[Var | Literal]]:
+    """Freeze the literals among some atoms.
 
-    def atoms(given: list) -> Frozen:
-        kept, keys = [], []
-        for atom in given:
-            key: Hashable
-            if hasattr(atom, "val"):
-                value, key = _array(atom.val)
-                atom = type(atom)(value, atom.aval)
-            else:
-                key = numbers.setdefault(atom, len(numbers))
-            kept.append(atom)
-            keys.append((key, atom.aval))
-        return Frozen(kept, tuple(keys))
-
-    equations, keys = [], [atoms([*jaxpr.constvars, *jaxpr.invars]).key]
-    # XLA must recognise a lone step, such as the sum of a scatter.
-    for equation in fenced(jaxpr.eqns) if len(jaxpr.eqns) > 1 else jaxpr.eqns:
-        inputs, parameters = atoms(equation.invars), frozen_parameters(equation, orders)
-        equations.append(equation.replace(invars=inputs.value, params=parameters.value))
-        keys.append((equation.primitive, inputs.key, parameters.key, atoms(equation.outvars).key))
-    outputs = atoms(jaxpr.outvars)
-    return Frozen(jaxpr.replace(eqns=equations, outvars=outputs.value), (*keys, outputs.key))
+    A variable is known by the order in which it first appears in its jaxpr. New ones are added to `variable_numbers`.
+    """
+    frozen_atoms: list[Var | Literal] = []
+    keys = []
+    for atom in atoms:
+        if is_literal(atom):
+            number, key = _freeze_array(atom.val)
+            frozen_atoms.append(type(atom)(number, atom.aval))
+        else:
+            key = variable_numbers.setdefault(atom, len(variable_numbers))
+            frozen_atoms.append(atom)
+        keys.append((key, atom.aval))
+    return Frozen(frozen_atoms, tuple(keys))
 
 
-def _parameter(value: Any, orders: int) -> Frozen:
-    if hasattr(value, "eqns"):
-        if not hasattr(value, "consts"):
-            return _jaxpr(value, orders)
-        inner, constants = _jaxpr(value.jaxpr, orders), [_array(constant) for constant in value.consts]
-        closed = value.replace(jaxpr=inner.value, consts=[constant.value for constant in constants])
-        return Frozen(closed, (inner.key, *(constant.key for constant in constants)))
-    if isinstance(value, type | Mesh) or type(value).__name__ == "PRNGImpl":  # these only look like users' functions
-        return Frozen(value, value)
-    if isinstance(value, tuple | list):
-        parts = [_parameter(part, orders) for part in value]
-        rebuild = getattr(value, "_make", type(value))
-        unchanged = all(part.value is own for part, own in zip(parts, value))
-        return Frozen(value if unchanged else rebuild(part.value for part in parts), tuple(part.key for part in parts))
-    if type(value).__module__.startswith("jax._src.numpy.") and isinstance(getattr(value, "params", None), dict):
-        # Newer JAX keeps an operation such as einsum whole, as an object that its settings describe.
-        return Frozen(value, _parameter((type(value), *value.params.items()), orders).key)
-    opaque = callable(value) or hasattr(value, "call_wrapped")
+def _freeze_jaxpr(jaxpr: Jaxpr, orders: int) -> Frozen[Jaxpr]:
+    """Freeze each equation of a jaxpr, and add the fences that keep its arithmetic in order."""
+    variable_numbers: dict[Var, int] = {}
+    keys = [_freeze_atoms([*jaxpr.constvars, *jaxpr.invars], variable_numbers).key]
+
+    # A lone step gets no fence, since XLA must recognise it, as it must the sum of a scatter.
+    equations = with_fences(jaxpr.eqns) if len(jaxpr.eqns) > 1 else jaxpr.eqns
+    frozen_equations = []
+    for equation in equations:
+        inputs = _freeze_atoms(equation.invars, variable_numbers)
+        parameters = freeze_parameters(equation, orders)
+        results = _freeze_atoms(equation.outvars, variable_numbers)
+        frozen_equations.append(equation.replace(invars=inputs.value, params=parameters.value))
+        keys.append((equation.primitive, inputs.key, parameters.key, results.key))
+
+    outputs = _freeze_atoms(jaxpr.outvars, variable_numbers)
+    return Frozen(jaxpr.replace(eqns=frozen_equations, outvars=outputs.value), (*keys, outputs.key))
+
+
+def _freeze_closed_jaxpr(closed: ClosedJaxpr, orders: int) -> Frozen[ClosedJaxpr]:
+    """Freeze a jaxpr and the arrays that it reads from outside."""
+    body = _freeze_jaxpr(closed.jaxpr, orders)
+    constants = [_freeze_array(constant) for constant in closed.consts]
+    frozen = closed.replace(jaxpr=body.value, consts=[constant.value for constant in constants])
+    return Frozen(frozen, (body.key, *(constant.key for constant in constants)))
+
+
+def _freeze_sequence(sequence: tuple[object, ...] | list[object], orders: int) -> Frozen[object]:
+    """Freeze each entry of a list, a tuple or a named tuple. It is rebuilt only if some entry was copied."""
+    entries = [_freeze_parameter(entry, orders) for entry in sequence]
+    key = tuple(entry.key for entry in entries)
+    if all(entry.value is original for entry, original in zip(entries, sequence)):
+        return Frozen(sequence, key)
+
+    rebuild = getattr(sequence, "_make", type(sequence))  # a named tuple has `_make`
+    return Frozen(rebuild(entry.value for entry in entries), key)
+
+
+def _can_be_its_own_key(parameter: object) -> bool:
+    """Return whether a parameter is hashable and is no function, whose results could change while it stays equal."""
     try:
-        hash(value)
+        hash(parameter)
     except TypeError:
-        opaque = True
-    return Frozen(value, object() if opaque else value)
+        return False
+    is_function = callable(parameter) or hasattr(parameter, "call_wrapped")  # as JAX's wrapped functions have
+    return not is_function
 
 
-def _rule(rule: Any, arguments: int, orders: int) -> Frozen:
-    """A custom derivative, traced now. JAX would trace it on first use, with whatever its variables hold by then."""
+def _freeze_parameter(parameter: object, orders: int) -> Frozen[Any]:
+    """Freeze one parameter of an operation, of whatever kind it is."""
+    if is_jaxpr(parameter):
+        if is_closed(parameter):
+            return _freeze_closed_jaxpr(parameter, orders)
+        return _freeze_jaxpr(parameter, orders)
+
+    kind = type(parameter)
+    if isinstance(parameter, type | Mesh) or kind.__name__ == "PRNGImpl":  # these only look like users' functions
+        return Frozen(parameter, parameter)
+    if isinstance(parameter, tuple | list):
+        return _freeze_sequence(parameter, orders)
+    if kind.__module__.startswith("jax._src.numpy."):
+        # Newer JAX keeps an operation such as einsum whole, as an object that its settings describe.
+        settings = getattr(parameter, "params", None)
+        if isinstance(settings, dict):
+            return Frozen(parameter, _freeze_sequence((kind, *settings.items()), orders).key)
+    return Frozen(parameter, parameter if _can_be_its_own_key(parameter) else _unique_key())
+
+
+def _freeze_derivative_rule(rule: WrappedFun, argument_count: int, orders: int) -> Frozen[WrappedFun]:
+    """Trace a custom derivative now. JAX would trace it on first use, with whatever its variables hold by then.
+
+    `rule` takes a flag for each argument, which says that its tangent is zero. It returns the derivative's jaxpr, the
+    constants of that, and such a flag for each result. Only the case in which no tangent is zero is frozen.
+    """
     from jax.extend.linear_util import wrap_init
 
-    if not orders:
+    if not orders:  # the rule will never be used
         return Frozen(rule, None)
-    jaxpr, constants, zeros = rule.call_wrapped(*[False] * arguments)
-    inner, copies = _jaxpr(jaxpr, orders - 1), [_array(constant) for constant in constants]
-    traced = inner.value, [copy.value for copy in copies], zeros
-    fixed = wrap_init(
-        lambda *skipped: rule.call_wrapped(*skipped) if any(skipped) else traced, debug_info=rule.debug_info
-    )
-    return Frozen(fixed, (inner.key, tuple(zeros), *(copy.key for copy in copies)))
+
+    jaxpr, constants, zero_results = rule.call_wrapped(*[False] * argument_count)
+    body = _freeze_jaxpr(jaxpr, orders - 1)
+    frozen_constants = [_freeze_array(constant) for constant in constants]
+    frozen_trace = body.value, [constant.value for constant in frozen_constants], zero_results
+
+    def frozen_rule(*zero_tangents: bool) -> object:
+        if any(zero_tangents):
+            return rule.call_wrapped(*zero_tangents)
+        return frozen_trace
+
+    key = body.key, tuple(zero_results), *(constant.key for constant in frozen_constants)
+    return Frozen(wrap_init(frozen_rule, debug_info=rule.debug_info), key)
 
 
-def _snapshot(value: Any, copies: dict[int, Any], home: dict | None = None) -> Any:
-    """A Python function whose variables, and the arrays in them, later edits cannot reach."""
-    if id(value) in copies:
-        return copies[id(value)]
-    own: Callable[[Any], Any] = functools.partial(_snapshot, copies=copies, home=home)
-    if isinstance(value, np.ndarray):
-        return value.copy()
-    if type(value) in (list, tuple):
-        return type(value)(map(own, value))
-    if type(value) is dict:
-        return {key: own(part) for key, part in value.items()}
-    if isinstance(value, functools.partial):
-        return functools.partial(own(value.func), *own(value.args), **own(value.keywords))
-    # A library's functions keep their own state.
-    if not isinstance(value, types.FunctionType) or (home is not None and home is not value.__globals__):
-        return value
-    own = functools.partial(_snapshot, copies=copies, home=value.__globals__)
-    scope, cells = dict(value.__globals__), tuple(types.CellType() for _ in value.__closure__ or ())
-    copies[id(value)] = copy = types.FunctionType(value.__code__, scope, value.__name__, None, cells)
-    copy.__defaults__, copy.__kwdefaults__ = own(value.__defaults__), own(value.__kwdefaults__)
-    scope.update({name: own(scope[name]) for name in value.__code__.co_names if name in scope})
-    for cell, original in zip(cells, value.__closure__ or ()):
-        with contextlib.suppress(ValueError):  # a variable that has no value yet
-            cell.cell_contents = own(original.cell_contents)
-    return copy
+def freeze_parameters(equation: JaxprEqn, orders: int = HIGHEST_DERIVATIVE) -> Frozen[dict[str, Any]]:
+    """Freeze the parameters of one operation, with the functions nested in them."""
+    parameters = equation.params
+    frozen = {name: _freeze_parameter(parameter, orders) for name, parameter in parameters.items()}
 
-
-def frozen_parameters(equation: Any, orders: int = ORDERS) -> Frozen:
-    """The parameters of one operation, with the functions nested in them."""
-    given = equation.params
-    parts = {name: _parameter(value, orders) for name, value in given.items()}
     # Whatever goes wrong here leaves the part as it was, and known by identity. A rule may never be needed.
     with contextlib.suppress(Exception):
         if equation.primitive.name == "custom_jvp_call":
-            rule = _rule(given["jvp_jaxpr_fun"], len(equation.invars) - given["num_consts"], orders)
-            parts["jvp_jaxpr_fun"] = rule._replace(key=object()) if given["symbolic_zeros"] else rule
+            argument_count = len(equation.invars) - parameters["num_consts"]
+            rule = _freeze_derivative_rule(parameters["jvp_jaxpr_fun"], argument_count, orders)
+            if parameters["symbolic_zeros"]:  # the rule may then do something else when a tangent is zero
+                rule = rule._replace(key=_unique_key())
+            frozen["jvp_jaxpr_fun"] = rule
         elif equation.primitive.name == "pure_callback":
-            function = _snapshot(given["callback"].callback_func, {})
-            parts["callback"] = Frozen(dataclasses.replace(given["callback"], callback_func=function), object())
-    return Frozen(
-        {name: part.value for name, part in parts.items()}, tuple((name, part.key) for name, part in parts.items())
-    )
+            callback = parameters["callback"]
+            function = snapshot(callback.callback_func, copies={})
+            frozen["callback"] = Frozen(dataclasses.replace(callback, callback_func=function), _unique_key())
+
+    values = {name: part.value for name, part in frozen.items()}
+    key = tuple((name, part.key) for name, part in frozen.items())
+    return Frozen(values, key)

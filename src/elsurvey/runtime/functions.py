@@ -1,7 +1,7 @@
 """Users' functions, written in jax.numpy, as the kernels see them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,28 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Numbers, bucket, pad
 from elsurvey.errors import ElsurveyError
-from elsurvey.runtime.compiled import call
+from elsurvey.runtime.compiled import call, first_line_of
 from elsurvey.runtime.forks import require_usable_jax
-from elsurvey.runtime.freezing import ORDERS
-from elsurvey.runtime.program import Program, placeholders, split
+from elsurvey.runtime.freezing import HIGHEST_DERIVATIVE
+from elsurvey.runtime.program import Program, placeholders, split_function
+
+# Fewer points are padded to this many, so that they share compiled code.
+_LEAST_PADDED_POINTS = 256
+# Reverse mode takes a pass for each value, and forward mode one for each input. Reverse is used beyond this ratio.
+_INPUTS_PER_VALUE_FOR_REVERSE_MODE = 8
 
 
-def as_vector(value: Any) -> jax.Array:
-    """A number, an array or a sequence of either as one float vector."""
-    parts = value if isinstance(value, list | tuple) else [value]
+def as_vector(result: Any) -> jax.Array:
+    """Return a number, an array or a sequence of either as one float vector."""
+    parts = result if isinstance(result, list | tuple) else [result]
     return jnp.concatenate([jnp.ravel(jnp.asarray(part, dtype=float)) for part in parts])
 
 
 def output_size(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> int:
-    """Trace a function on arguments of these shapes, and explain a failure."""
+    """Return how many numbers a user's function gives for arguments of these shapes.
+
+    If it cannot be traced, the refusal calls it `what`.
+    """
     require_usable_jax()
     try:
         with jax.enable_x64():
@@ -32,51 +40,59 @@ def output_size(function: Callable[..., Any], what: str, *shapes: tuple[int, ...
     except Exception as error:  # the user's own code
         raise ElsurveyError(
             f"{what} could not be traced. Write it with jax.numpy, not numpy or math, and use jnp.where in place of "
-            f"`if`. It raised {type(error).__name__}: {(str(error).splitlines() or [''])[0]}"
+            f"`if`. It raised {type(error).__name__}: {first_line_of(error)}"
         ) from error
 
 
 @jax.tree_util.register_pytree_node_class
 class Traced:
-    """A user's function as it is now, with a copy of the numbers that it closes over.
+    """A user's function as it is now, with a copy of the numbers that it closes over. It returns one float vector.
 
     It is a pytree. Its leaves are those numbers, with a leading axis of length one as `Batch` expects, so functions
     that differ only in them share compiled code. It can also be a static field, where each new number compiles anew.
     """
 
-    def __init__(self, function: Callable[..., Any], *shapes: tuple[int, ...], orders: int = ORDERS) -> None:
-        """`orders` is the highest derivative that will be taken."""
-        self.program, self._constants = split(lambda *values: as_vector(function(*values)), shapes, orders)
+    def __init__(
+        self, function: Callable[..., Any], *shapes: tuple[int, ...], orders: int = HIGHEST_DERIVATIVE
+    ) -> None:
+        """Trace the function on arguments of these shapes. `orders` is the highest derivative that will be taken."""
+        self.program, self._constants = split_function(lambda *values: as_vector(function(*values)), shapes, orders)
 
     def tree_flatten(self) -> tuple[tuple[dict[str, Numbers]], tuple[Program]]:
+        """Give JAX the constants as data, and the program as a static field."""
         return (self._constants,), (self.program,)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Program], children: tuple[dict[str, Numbers]]) -> "Traced":
+        """Put together what `tree_flatten` took apart, without tracing again."""
         traced = object.__new__(cls)
-        (traced.program,), (traced._constants,) = static, children
+        traced.program = static[0]
+        traced._constants = children[0]
         return traced
 
     def __call__(self, *values: Any) -> jax.Array:
         return self.program(self._constants, *values)
 
     def at_points(self, points: Floats) -> Floats:
-        """For a function of one vector: its values at each row of `points`."""
-        padded = pad(points.T, bucket(len(points), 256), repeat=True).T
-        return np.asarray(call(_at_points, self, padded))[: len(points)]
+        """Evaluate a function of one vector at each row of `points`. The result has the shape (points, values)."""
+        padded_points = pad(points.T, bucket(len(points), _LEAST_PADDED_POINTS), repeat=True).T
+        return np.asarray(call(_at_points, self, padded_points))[: len(points)]
 
     def value_and_gradient(self, *arguments: Floats) -> tuple[Floats, Numbers]:
-        """The values, and their derivatives in the first argument: one row for each value."""
-        value, gradient = call(_value_and_gradient, self, *arguments)
-        return np.asarray(value), np.asarray(gradient)
+        """Return the values, and their derivatives in the first argument with one row for each value."""
+        values, gradient = call(_value_and_gradient, self, *arguments)
+        return np.asarray(values), np.asarray(gradient)
 
     def __hash__(self) -> int:
         return hash(self.program)
 
     def __eq__(self, other: object) -> bool:
-        if self is other or not isinstance(other, Traced) or self.program != other.program:
-            return self is other
-        return all(own.tobytes() == other._constants[name].tobytes() for name, own in self._constants.items())
+        """Return whether both have the same steps, and constants with the same bits."""
+        if self is other:
+            return True
+        if not isinstance(other, Traced) or self.program != other.program:
+            return False
+        return all(vector.tobytes() == other._constants[dtype].tobytes() for dtype, vector in self._constants.items())
 
 
 def _at_points(function: Traced, points: jax.Array) -> jax.Array:
@@ -84,20 +100,32 @@ def _at_points(function: Traced, points: jax.Array) -> jax.Array:
 
 
 def _value_and_gradient(function: Traced, *arguments: jax.Array) -> tuple[jax.Array, jax.Array]:
-    value = function(*arguments)
-    differentiate = jax.jacrev if 8 * len(value) < len(arguments[0]) else jax.jacfwd
-    return value, differentiate(function.__call__)(*arguments)
+    """Return the function's values and its Jacobian in the first argument, by the cheaper mode of differentiation."""
+    values = function(*arguments)
+    has_few_values = _INPUTS_PER_VALUE_FOR_REVERSE_MODE * len(values) < len(arguments[0])
+    differentiate = jax.jacrev if has_few_values else jax.jacfwd
+    return values, differentiate(function.__call__)(*arguments)
 
 
-def trace_of_vector(f: Callable[[Any], Any], size: int, what: str) -> tuple[Traced, int, list | None]:
-    """A function of one vector, the number of its values, and their names if it returns a dict."""
+class VectorFunction(NamedTuple):
+    """A user's function of one vector, traced."""
+
+    function: Traced
+    size: int  # the number of its values
+    keys: list[Any] | None  # the names of its values, if it returns a dict
+
+
+def trace_of_vector(f: Callable[[Any], Any], size: int, what: str) -> VectorFunction:
+    """Trace a user's function of a vector with `size` entries. It may return a dict. A refusal calls it `what`."""
     keys = None
 
-    def flattened(vector: jax.Array) -> Any:
+    def without_keys(vector: jax.Array) -> Any:
+        """Call the function. If it returns a dict, note the keys and return the values alone."""
         nonlocal keys
-        value = f(vector)
-        keys = list(value) if isinstance(value, Mapping) else None
-        return value if keys is None else list(value.values())
+        result = f(vector)
+        keys = list(result) if isinstance(result, Mapping) else None
+        return result if keys is None else list(result.values())
 
-    count = output_size(flattened, what, (size,))
-    return Traced(flattened, (size,)), count, keys
+    value_count = output_size(without_keys, what, (size,))
+    traced = Traced(without_keys, (size,))
+    return VectorFunction(traced, value_count, keys)

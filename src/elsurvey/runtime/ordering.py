@@ -1,17 +1,24 @@
 """Keeps a user's arithmetic in its own order, in kernels whose compiler may reorder the package's.
 
 `(end - start) - theta` must not become `end - (start + theta)`. So each result passes through a fence, which costs one
-integer instruction and which the compiler cannot see through.
+integer instruction and which the compiler cannot see through. `runtime.jaxprs` explains JAX's terms.
 """
 
+from __future__ import annotations
+
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.interpreters import ad, batching, mlir
+
+from elsurvey.runtime.jaxprs import is_jaxpr
+
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn, Primitive, Var
 
 # The operations that a compiler would regroup, factor or cancel.
 _ARITHMETIC = frozenset(
@@ -34,43 +41,49 @@ _ARITHMETIC = frozenset(
 )
 
 
-def _opaque(value: jax.Array) -> jax.Array:
-    """Changes one bit pattern, a NaN, into another NaN."""
-    kind = jnp.dtype(f"int{8 * value.dtype.itemsize}")
-    bits = lax.min(lax.bitcast_convert_type(value, kind), kind.type(jnp.iinfo(kind).max - 1))
-    return lax.bitcast_convert_type(bits, value.dtype)
+def _hide_from_compiler(floats: jax.Array) -> jax.Array:
+    """Return the floats after an integer minimum on their bits. It changes one bit pattern, a NaN, into another NaN."""
+    integer_type = jnp.dtype(f"int{8 * floats.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(floats, integer_type)
+    bits = lax.min(bits, integer_type.type(jnp.iinfo(integer_type).max - 1))
+    return lax.bitcast_convert_type(bits, floats.dtype)
 
 
 @functools.cache
-def fence() -> Any:
-    """The primitive: the identity, with the identity as its derivative."""
+def fence() -> Primitive:
+    """Return the fence as a JAX primitive: the identity, with the identity as its derivative."""
     from jax.extend.core import Primitive
 
     primitive = Primitive("elsurvey_fence")
-    primitive.def_impl(lambda value: value)
-    primitive.def_abstract_eval(lambda value: value)
-    ad.primitive_jvps[primitive] = lambda values, changes: (primitive.bind(*values), changes[0])
-    ad.primitive_transposes[primitive] = lambda change, _: [change]
+    primitive.def_impl(lambda array: array)
+    primitive.def_abstract_eval(lambda aval: aval)
+
+    ad.primitive_jvps[primitive] = lambda values, tangents: (primitive.bind(*values), tangents[0])
+    ad.primitive_transposes[primitive] = lambda cotangent, _: [cotangent]
     batching.defvectorized(primitive)
-    mlir.register_lowering(primitive, lambda _, value: [value])
-    mlir.register_lowering(primitive, mlir.lower_fun(_opaque, multiple_results=False), platform="cpu")
+
+    # Only a CPU's kernels are compiled with leave to reorder, so elsewhere the fence compiles to nothing.
+    mlir.register_lowering(primitive, lambda _, array: [array])
+    mlir.register_lowering(primitive, mlir.lower_fun(_hide_from_compiler, multiple_results=False), platform="cpu")
     return primitive
 
 
-def is_float(aval: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(aval, "dtype", bool), jnp.floating)
+def _is_used_float(variable: Var) -> bool:
+    """Return whether an equation's result holds floats and is used. One that nothing uses has a class of its own."""
+    dtype = getattr(variable.aval, "dtype", bool)  # a token has no type
+    return jax.dtypes.issubdtype(dtype, jnp.floating) and type(variable).__name__ == "Var"
 
 
-def fenced(equations: list) -> Iterator[Any]:
-    """The steps of a jaxpr, with a fence after each that computes a float or calls a function."""
+def with_fences(equations: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """Yield the equations of a jaxpr, with a fence after each float that arithmetic or a nested function gives."""
     for equation in equations:
-        calls = any(hasattr(value, "eqns") for value in equation.params.values())
-        if not calls and equation.primitive.name not in _ARITHMETIC:
+        calls_function = any(map(is_jaxpr, equation.params.values()))
+        if not calls_function and equation.primitive.name not in _ARITHMETIC:
             yield equation
             continue
-        # A result that nothing uses has a class of its own.
-        wanted = [own for own in equation.outvars if is_float(own.aval) and type(own).__name__ == "Var"]
-        raw = {own: type(own)(own.aval) for own in wanted}
-        yield equation.replace(outvars=[raw.get(own, own) for own in equation.outvars])
-        for own, source in raw.items():
-            yield equation.replace(primitive=fence(), params={}, invars=[source], outvars=[own], effects=frozenset())
+
+        # The equation now writes to new variables, and the fences pass those on to the ones that later steps read.
+        unfenced = {result: type(result)(result.aval) for result in equation.outvars if _is_used_float(result)}
+        yield equation.replace(outvars=[unfenced.get(result, result) for result in equation.outvars])
+        for result, source in unfenced.items():
+            yield equation.replace(primitive=fence(), params={}, invars=[source], outvars=[result], effects=frozenset())

@@ -2,18 +2,22 @@
 
 import functools
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 from elsurvey.errors import ElsurveyError
 
 
 class ByValue:
-    """Stands for a function in a pickle, and loads as that function."""
+    """Stands for a function in a pickle, and loads as that function.
 
-    def __init__(self, function: Any) -> None:
+    Plain pickle stores only a function's name, which a lambda lacks. This stores its code and what it refers to.
+    """
+
+    def __init__(self, function: Callable[..., object]) -> None:
         self._function = function
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> tuple[object, ...]:
         import cloudpickle
 
         try:
@@ -25,15 +29,20 @@ class ByValue:
             ) from error
 
 
-def without_caches(instance: Any) -> dict[str, Any]:
-    """Its attributes, less those that a `cached_property` would work out again."""
-    return {
-        name: own
-        for name, own in vars(instance).items()
-        if not isinstance(getattr(type(instance), name, None), functools.cached_property)
-    }
+def without_caches(instance: object) -> dict[str, Any]:
+    """Return an object's attributes, less those that a `cached_property` would work out again."""
+
+    def is_cached(name: str) -> bool:
+        return isinstance(getattr(type(instance), name, None), functools.cached_property)
+
+    return {name: attribute for name, attribute in vars(instance).items() if not is_cached(name)}
 
 
 class HoldsFunctions:
+    """A base for classes with users' functions among their attributes. Those are pickled by value."""
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: ByValue(own) if callable(own) else own for name, own in vars(self).items()}
+        state = {}
+        for name, attribute in vars(self).items():
+            state[name] = ByValue(attribute) if callable(attribute) else attribute
+        return state

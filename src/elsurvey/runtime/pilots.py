@@ -1,4 +1,7 @@
-"""What this process's pilots have found, so that like work shares one kernel. See `engine.branches`."""
+"""What this process's pilots have found, so that like work shares one kernel.
+
+A pilot runs a few samples on the host, to see which costly branches a kernel may leave out. See `engine.branches`.
+"""
 
 from collections.abc import Callable, Hashable
 
@@ -8,33 +11,40 @@ from elsurvey.runtime.costs import compile_setting
 # For each part of a kernel, the branches that it leaves out.
 Pruning = tuple[frozenset[str], ...]
 
+# Each of the two caches is emptied when it has this many entries.
 _MOST_KEPT = 1024
-_piloted: dict[Hashable, Pruning] = {}
-_in_use: dict[Hashable, list[Pruning]] = {}
+_pruning_by_work: dict[Hashable, Pruning] = {}
+_in_use: dict[Hashable, list[Pruning]] = {}  # for each shape, the prunings of its kernels
 
 
 def branches_unneeded_in_numpy(*pilots: Callable[[], object]) -> frozenset[str]:
-    """The branches that the pilots come to and never take, whatever this process has compiled before."""
+    """Return the branches that the pilots come to and never take, whatever this process has compiled before."""
     with compile_setting(False):
         return unneeded_branches(*pilots)
 
 
 def remembered_pilot(work: Hashable, pilot: Callable[[], Pruning]) -> Pruning:
-    """Runs the pilot of this work once, since it costs as much as a thousand quick replicates."""
-    if (pruning := _piloted.get(work)) is None:
-        if len(_piloted) >= _MOST_KEPT:
-            _piloted.clear()
-        pruning = _piloted[work] = pilot()
+    """Return `pilot()`, which is run once for each key `work`, as it costs as much as a thousand quick replicates."""
+    pruning = _pruning_by_work.get(work)
+    if pruning is None:
+        if len(_pruning_by_work) >= _MOST_KEPT:
+            _pruning_by_work.clear()
+        pruning = pilot()
+        _pruning_by_work[work] = pruning
     return pruning
 
 
 def pruning_to_share(shape: Hashable, wanted: Pruning) -> Pruning:
-    """That of an earlier kernel of this shape if it holds every branch that is needed, and else the wanted one."""
+    """Return the pruning of an earlier kernel of this shape, if that kernel holds every branch that is needed.
+
+    Otherwise return the `wanted` pruning, and record it for later work to share.
+    """
     if len(_in_use) >= _MOST_KEPT:
         _in_use.clear()
-    earlier = _in_use.setdefault(shape, [])
-    for pruning in earlier:
+
+    earlier_prunings = _in_use.setdefault(shape, [])
+    for pruning in earlier_prunings:
         if all(left_out <= unneeded for left_out, unneeded in zip(pruning, wanted)):
             return pruning
-    earlier.append(wanted)
+    earlier_prunings.append(wanted)
     return wanted

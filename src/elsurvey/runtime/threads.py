@@ -13,26 +13,38 @@ import jax
 from elsurvey.runtime.devices import chosen_device
 from elsurvey.runtime.forks import after_fork
 
-T = TypeVar("T")
-U = TypeVar("U")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 # With fewer rows, threads would only wait for one another.
 THREADED_ROWS = 100_000
-_thread = threading.local()
+_TASKS_IN_FLIGHT_PER_CORE = 2
+
+
+class _ThreadState(threading.local):
+    """What each thread knows of itself."""
+
+    is_worker = False
+
+
+_this_thread = _ThreadState()
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def keep_to_one_thread() -> None:
     """Mark this thread as one of many workers, so that it starts no others."""
-    _thread.pooled = True
+    _this_thread.is_worker = True
 
 
 def is_worker() -> bool:
-    """Whether this thread is one of many workers."""
-    return getattr(_thread, "pooled", False)
+    """Return whether this thread is one of many workers."""
+    return _this_thread.is_worker
 
 
 @functools.cache
@@ -43,22 +55,26 @@ def _pool() -> ThreadPoolExecutor:
 after_fork(_pool.cache_clear)  # the child would inherit the pool without its threads
 
 
-def in_order(function: Callable[[T], U], items: Iterable[T], *, threaded: bool = True) -> Iterator[U]:
-    """A lazy `map` over the cores, with few items in flight. Inside another such map it is a plain loop."""
+def in_order(function: Callable[[Task], Result], items: Iterable[Task], *, threaded: bool = True) -> Iterator[Result]:
+    """Yield `function` of each item, in their order, with the work spread over the cores.
+
+    Like `map` it is lazy, and few items are in flight at a time. Inside another such map it is a plain loop.
+    """
     if not threaded or is_worker() or cores() == 1:
         yield from map(function, items)
         return
-    pending: deque[Future[U]] = deque()
+
     device = chosen_device()
 
-    def on_device(item: T) -> U:
+    def run_on_device(task: Task) -> Result:
         with jax.default_device(device):  # a context, which threads do not inherit
-            return function(item)
+            return function(task)
 
+    pending: deque[Future[Result]] = deque()
     try:
-        for item in items:
-            pending.append(_pool().submit(on_device, item))
-            if len(pending) > 2 * cores():
+        for task in items:
+            pending.append(_pool().submit(run_on_device, task))
+            if len(pending) > _TASKS_IN_FLIGHT_PER_CORE * cores():
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -139,7 +139,7 @@ def test_a_series_in_another_order_is_refused_whichever_was_sorted(people):
 @pytest.mark.parametrize(
     ("estimand", "dtype"),
     [(els.mean("hours"), "category")]
-    + [(own, object) for own in (els.mean("hours"), els.glm("hours ~ x"), els.glm("y ~ np.log(hours)"))],
+    + [(estimand, object) for estimand in (els.mean("hours"), els.glm("hours ~ x"), els.glm("y ~ np.log(hours)"))],
 )
 def test_text_outside_the_domain_is_not_looked_at(people, estimand, dtype):
     everyone, asked = np.ones(120, bool), (people["x"] < 2).to_numpy()

@@ -73,11 +73,16 @@ def variables(formula, data, missing="error", *, strict=True):
 
 def test_model_matrices_are_formulaics(data):
     table = Table(data)
-    for formula in [*(f"y ~ {own}" for own in [*FACTORS, ".", "2.5:x + g", "(g + x + p)**2"]), *generated(60, 1)]:
+    for formula in [
+        *(f"y ~ {right_side}" for right_side in [*FACTORS, ".", "2.5:x + g", "(g + x + p)**2"]),
+        *generated(60, 1),
+    ]:
         left, right = formulaic.model_matrix(formula, data, context={})
         terms, values = read_formula(formula, table, ALL)
         assert terms.names == tuple(right.columns), formula
-        assert terms.groups == {str(term): tuple(own) for term, own in right.model_spec.term_indices.items() if own}
+        assert terms.groups == {
+            str(term): tuple(indices) for term, indices in right.model_spec.term_indices.items() if indices
+        }
         np.testing.assert_allclose(values[2:].T, right.to_numpy(float), rtol=1e-13, atol=1e-13, err_msg=formula)
         np.testing.assert_array_equal(values[:2], [left["y"], np.zeros(ROWS)])
 
@@ -97,14 +102,14 @@ def test_matrices_depend_on_neither_library_nor_column_types_nor_row_order(data)
     for formula in generated(40, 3):
         terms, values = read_formula(formula, table, ALL)
         for other in others:
-            own, shuffled = read_formula(formula, other, ALL)
-            assert own.names == terms.names
+            other_terms, shuffled = read_formula(formula, other, ALL)
+            assert other_terms.names == terms.names
             np.testing.assert_allclose(shuffled, values[:, order], rtol=1e-10, atol=1e-10, err_msg=formula)
 
 
 def test_terms_give_the_fits_own_values_on_a_few_new_rows_after_pickling(data):
     new = Table(pl.from_pandas(data.drop(columns="y").astype({"rank": str, "g": "category"})[:4]))
-    for formula in [*(f"y ~ {own}" for own in FACTORS), *generated(15, 4)]:
+    for formula in [*(f"y ~ {right_side}" for right_side in FACTORS), *generated(15, 4)]:
         terms, values = read_formula(f"{formula} + offset(x / 2)", Table(data), ALL)
         offset, found = cloudpickle.loads(cloudpickle.dumps(terms)).on(new, np.array([True, False, True, True]))
         np.testing.assert_allclose(np.vstack([offset, found]), values[1:, [0, 2, 3]], atol=1e-12, err_msg=formula)
@@ -226,7 +231,7 @@ def test_a_response_model_must_be_defined_in_every_row(data):
 def test_absent_levels_get_no_coefficient_and_an_absent_reference_a_note(data, term, absent, fields, note):
     terms, _ = read_formula(f"y ~ {term}", Table(data), ~data.eval(absent).to_numpy())
     assert [name.rpartition("[")[2][:-1] for name in terms.names if name.endswith("]")] == fields
-    assert [note in own for own in terms.notes] == [True] if note else not terms.notes
+    assert [note in message for message in terms.notes] == [True] if note else not terms.notes
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,6 @@ def test_a_true_fault_keeps_its_message():
 def test_only_an_array_that_the_table_shares_can_edit_a_design():
     values = np.arange(10.0)
     table = pd.DataFrame({"y": values})
-    own, copied, shared = (els.Design(data) for data in (table, {"y": values}, pa.table({"y": values})))
+    from_table, copied, shared = (els.Design(data) for data in (table, {"y": values}, pa.table({"y": values})))
     table.loc[0, "y"], values[0] = 10, 10
-    assert [design.fit(els.mean("y")).estimate[0] for design in (own, copied, shared)] == [4.5, 4.5, 5.5]
+    assert [design.fit(els.mean("y")).estimate[0] for design in (from_table, copied, shared)] == [4.5, 4.5, 5.5]

@@ -133,7 +133,7 @@ def test_a_missing_first_level_changes_no_fixed_basis(table, terms):
 
 def test_fits_of_the_same_rows_share_their_basis(table):
     design = els.Design(table)
-    assert len(els.join({own: design.fit(els.glm(f"{own} ~ I(x - x.mean())")) for own in "yz"}).names) == 4
+    assert len(els.join({name: design.fit(els.glm(f"{name} ~ I(x - x.mean())")) for name in "yz"}).names) == 4
     codings = {terms: design.fit(els.glm(f"y ~ {terms}")) for terms in ("C(g)", "C(g) + C(g):x", "0 + C(g)")}
     assert len(els.join(codings).names) == 8
 

@@ -1,11 +1,16 @@
-"""From factors to coefficients. Formulaic chooses the codings; the columns are counted, then written in place."""
+"""From a formula's factors to the columns of its model matrix.
+
+A term such as `age:sex` is a product of factors. A categorical factor is coded either in full, with a column for each
+level, or "reduced" by one column where the model already spans that. Formulaic chooses between the two. The columns
+are then counted, so that a model that is too large is refused early, and only then written in place.
+"""
 
 import functools
 import inspect
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -22,16 +27,24 @@ from elsurvey.tables.factors import Categories, Factor, Numeric
 
 
 class Part(NamedTuple):
-    """One factor's share in a column."""
+    """What one factor contributes to a column of the model matrix, which is the product of its parts."""
 
-    factor: str
-    name: str
-    by_level: Floats | None = None  # for a categorical factor
+    factor: str  # the factor's text, such as "C(sex)"
+    name: str  # such as "C(sex)[T.male]"
+    by_level: Floats | None = None  # for a categorical factor, the part's value at each level
+
+    def values(self, factor: Factor) -> Floats:
+        """Return the part's value in each row, given the values of its factor."""
+        if self.by_level is None:
+            return cast(Numeric, factor).columns[self.name]
+        return self.by_level[cast(Categories, factor).labels.codes]
 
 
 class Column(NamedTuple):
+    """One column of the model matrix, and so one coefficient: `scale` times the product of the parts."""
+
     term: str
-    scale: float
+    scale: float  # 2.5 in the term 2.5:x, and otherwise one
     parts: tuple[Part, ...]
 
     @property
@@ -39,114 +52,154 @@ class Column(NamedTuple):
         return ":".join(part.name for part in self.parts) or "Intercept"
 
     def write(self, factors: Mapping[str, Factor], out: Floats, rows: Mask | slice) -> None:
-        product: Any = self.scale
+        """Write the column into these rows of `out`. The factors hold values for those rows alone."""
+        product: Floats | float = self.scale
         with np.errstate(all="ignore"):
-            for number, part in enumerate(self.parts):
-                factor: Any = factors[part.factor]
-                values = factor.columns[part.name] if part.by_level is None else part.by_level[factor.labels.codes]
-                product = values if number == 0 and self.scale == 1 else product * values
+            for position, part in enumerate(self.parts):
+                values = part.values(factors[part.factor])
+                is_product_one = position == 0 and self.scale == 1
+                product = values if is_product_one else product * values
         out[rows] = product
 
 
+class CodedFactor(NamedTuple):
+    """A factor, and whether it is reduced by one column or coded in full."""
+
+    text: str
+    is_reduced: bool
+
+
 class Block(NamedTuple):
-    """Some columns of a term: the product of factors, each coded in full or reduced by one column."""
+    """Some columns of a term: all the products of one column from each of its coded factors."""
 
     term: str
     scale: float
-    factors: tuple[tuple[str, bool], ...]
+    factors: tuple[CodedFactor, ...]
 
 
 def _spans_intercept(factor: Factor) -> bool:
-    return factor.spans_intercept if isinstance(factor, Categories) else bool(factor.redundant)
+    """Return whether the factor's columns, coded in full, add up to a constant."""
+    if isinstance(factor, Categories):
+        return factor.spans_intercept
+    return bool(factor.redundant)
 
 
-def _width(factor: Factor) -> int:
+def _full_width(factor: Factor) -> int:
+    """Return the number of the factor's levels or numeric columns."""
     return len(factor.labels.levels if isinstance(factor, Categories) else factor.columns)
 
 
 def blocks_of(terms: tuple[Term, ...], factors: Mapping[str, Factor]) -> tuple[Block, ...]:
-    for term in terms:  # a model has at least the cells of each of its terms
-        own = [factors[factor.expr] for factor in term.factors if factor.expr in factors]
-        if not any(isinstance(factor, Categories) and factor.contrasts is not None for factor in own):
-            check_limit("parameters", math.prod(map(_width, own)))
+    """Return how each term is coded, so that the model's columns do not repeat one another."""
+    for term in terms:
+        # A model has at least the cells of each of its terms, unless the user's contrasts give it fewer.
+        in_term = [factors[factor.expr] for factor in term.factors if factor.expr in factors]
+        if not any(isinstance(factor, Categories) and factor.contrasts is not None for factor in in_term):
+            check_limit("parameters", math.prod(map(_full_width, in_term)))
+
     spanning = frozenset(text for text, factor in factors.items() if _spans_intercept(factor))
-    # Formulaic's terms compare equal whatever the order of their factors, so their labels are part of the key.
-    return _blocks(terms, tuple(map(str, terms)), spanning)
+    # Formulaic's terms compare equal whatever the order of their factors, so their labels are part of the cache's key.
+    return _blocks_from_formulaic(terms, tuple(map(str, terms)), spanning)
 
 
 @functools.lru_cache(maxsize=256)
-def _blocks(terms: tuple[Term, ...], labels: tuple[str, ...], spanning: frozenset[str]) -> tuple[Block, ...]:
-    """Which factors Formulaic reduces depends only on which span the intercept, so one made-up row shows it."""
-    row: dict[str, Any] = {}
+def _blocks_from_formulaic(
+    terms: tuple[Term, ...], term_labels: tuple[str, ...], spanning: frozenset[str]
+) -> tuple[Block, ...]:
+    """Ask Formulaic which factors it reduces.
 
-    def stand_in(factor: Any) -> Any:
+    That depends only on which factors are `spanning` the intercept, so a model matrix of one made-up row shows it.
+    """
+    made_up_row: dict[str, object] = {}
+
+    def as_made_up_column(factor: ParsedFactor) -> ParsedFactor:
+        """Give the factor a column in the made-up row, and return a factor that only looks that column up."""
         if factor.eval_method.value == "literal":
             return factor
-        row[factor.expr] = pd.Categorical(["level"]) if factor.expr in spanning else [1.0]
+        made_up_row[factor.expr] = pd.Categorical(["level"]) if factor.expr in spanning else [1.0]
         return ParsedFactor(factor.expr, eval_method="lookup")
 
-    formula = SimpleFormula([Term(map(stand_in, term.factors)) for term in terms], _ordering="none")
-    structure = formula.get_model_matrix(pd.DataFrame(row, [0]), output="numpy").model_spec.structure
-    return tuple(
-        Block(label, scoped.scale, tuple((own.factor.expr, own.reduced) for own in scoped.factors))
-        for label, term in zip(labels, structure or [])
-        for scoped in term.scoped_terms
-    )
+    formula = SimpleFormula([Term(map(as_made_up_column, term.factors)) for term in terms], _ordering="none")
+    matrix = formula.get_model_matrix(pd.DataFrame(made_up_row, index=[0]), output="numpy")
+
+    blocks = []
+    for label, encoded_term in zip(term_labels, matrix.model_spec.structure or []):
+        for scoped_term in encoded_term.scoped_terms:
+            coded = tuple(CodedFactor(scoped.factor.expr, scoped.reduced) for scoped in scoped_term.factors)
+            blocks.append(Block(label, scoped_term.scale, coded))
+    return tuple(blocks)
 
 
 def columns_of(blocks: tuple[Block, ...], factors: Mapping[str, Factor]) -> tuple[Column, ...]:
-    needed = dict.fromkeys(key for block in blocks for key in block.factors)
-    parts = {(text, reduced): _parts(text, factors[text], reduced) for text, reduced in needed}
-    check_limit("parameters", sum(math.prod(len(parts[key]) for key in block.factors) for block in blocks))
-    # The first factor varies fastest.
-    return tuple(
-        Column(block.term, block.scale, chosen[::-1])
-        for block in blocks
-        for chosen in itertools.product(*(parts[key] for key in reversed(block.factors)))
-    )
+    """Return the model's columns in order. Within a block the first factor varies fastest."""
+    coded_factors = dict.fromkeys(coded for block in blocks for coded in block.factors)
+    parts = {coded: _parts_of(coded.text, factors[coded.text], coded.is_reduced) for coded in coded_factors}
+    block_widths = [math.prod(len(parts[coded]) for coded in block.factors) for block in blocks]
+    check_limit("parameters", sum(block_widths))
+
+    columns = []
+    for block in blocks:
+        # itertools.product varies its last argument fastest.
+        for reversed_parts in itertools.product(*(parts[coded] for coded in reversed(block.factors))):
+            columns.append(Column(block.term, block.scale, reversed_parts[::-1]))
+    return tuple(columns)
 
 
 def contrasts_of(factor: Categories) -> Contrasts:
-    given = TreatmentContrasts if factor.contrasts is None else factor.contrasts
-    given = given() if inspect.isclass(given) else given
-    return given if isinstance(given, Contrasts) else CustomContrasts(given)
+    """Return the factor's contrasts as an object of Formulaic's. The default is to compare with the first level."""
+    contrasts = TreatmentContrasts if factor.contrasts is None else factor.contrasts
+    if inspect.isclass(contrasts):
+        contrasts = contrasts()
+    return contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
 
 
-def _parts(text: str, factor: Factor, reduced: bool) -> list[Part]:
+def _parts_of(text: str, factor: Factor, is_reduced: bool) -> list[Part]:
+    """Return a part for each column by which one factor is coded."""
     if isinstance(factor, Numeric):
-        return [Part(text, name) for name in factor.columns if not (reduced and name == factor.redundant)]
+        return [Part(text, name) for name in factor.columns if not (is_reduced and name == factor.redundant)]
+
     levels = factor.labels.levels
-    if len(levels) <= reduced:
+    column_count = len(levels) - is_reduced
+    if column_count <= 0:
         return []
-    check_limit("parameters", len(levels) - reduced)
+    check_limit("parameters", column_count)
+
     try:
         contrasts = contrasts_of(factor)
-        coding = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
-        form = contrasts.get_factor_format(levels, reduced_rank=reduced)
-        fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
-        by_level = np.ascontiguousarray(np.asarray(coding, dtype=float).T)
+        coding_matrix = contrasts.get_coding_matrix(levels, reduced_rank=is_reduced)
+        name_format = contrasts.get_factor_format(levels, reduced_rank=is_reduced)
+        fields = contrasts.get_coding_column_names(levels, reduced_rank=is_reduced)
+        coding = np.ascontiguousarray(np.asarray(coding_matrix, dtype=float).T)  # (columns, levels)
     except Exception as error:  # the contrasts are the user's own
         raise ElsurveyError(
             f"The contrasts of {text!r} do not suit its levels {listing(levels)}: {first_line(error)}"
         ) from None
-    return [Part(text, form.format(name=text, field=field), own) for field, own in zip(fields, by_level)]
+    return [Part(text, name_format.format(name=text, field=field), by_level) for field, by_level in zip(fields, coding)]
 
 
-def against(text: str, factor: Categories, everywhere: list) -> tuple[Categories, str]:
-    """A factor that lacks some of the levels `everywhere`, and a sentence if its coefficients change their meaning."""
+def adapt_to_absent_levels(text: str, factor: Categories, table_levels: list[Any]) -> tuple[Categories, str]:
+    """Adapt a factor that may lack some of the levels that the whole table has, as it may in a domain.
+
+    Return the factor, with a new reference level if its own is absent, and a sentence if its coefficients change their
+    meaning. Otherwise the sentence is empty.
+    """
     levels = factor.labels.levels
     present = set(levels)
-    absent = [level for level in everywhere if level not in present]
+    absent = [level for level in table_levels if level not in present]
     if not absent or not levels:
         return factor, ""
-    contrasts: Any = factor.contrasts
-    contrasts = contrasts_of(factor) if contrasts is None or inspect.isclass(contrasts) else contrasts
+
+    contrasts = factor.contrasts
+    if contrasts is None or inspect.isclass(contrasts):
+        contrasts = contrasts_of(factor)
     if not isinstance(contrasts, TreatmentContrasts):
         return factor, f"No row has {listing(absent)} of {text!r}, so its contrasts are among the other levels."
-    reference = contrasts.get_drop_field(everywhere, reduced_rank=False)
+
+    reference = contrasts.get_drop_field(table_levels, reduced_rank=False)
     if reference not in absent:
         return factor, ""
-    contrasts = type(contrasts)()
-    used = contrasts.get_drop_field(levels, reduced_rank=False)
-    note = f"No row has the reference level {reference!r} of {text!r}, so {used!r} is the reference."
-    return factor._replace(contrasts=contrasts), note
+
+    default_contrasts = type(contrasts)()
+    new_reference = default_contrasts.get_drop_field(levels, reduced_rank=False)
+    note = f"No row has the reference level {reference!r} of {text!r}, so {new_reference!r} is the reference."
+    return factor._replace(contrasts=default_contrasts), note

@@ -1,4 +1,8 @@
-"""Formulas: from text and a table to a response, an offset and a model matrix. Formulaic is imported on first use."""
+"""Formulas: from text and a table to a response, an offset and a model matrix.
+
+The work is done in `model_matrix`. The functions here import that module when they are called, so that Formulaic is
+imported only on first use.
+"""
 
 from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.tables.formula_operators import split_formula
@@ -10,27 +14,32 @@ __all__ = ["Terms", "check_formula", "formula_columns", "read_categories", "read
 
 
 def formula_columns(formula: str, table: Table) -> tuple[str, ...]:
+    """Return the names of the table's columns that a formula reads, on either side."""
     from elsurvey.tables.model_matrix import columns_needed
 
     return columns_needed(formula, table)
 
 
 def read_categories(formula: str, table: Table, used: Mask, *, with_reference: bool) -> tuple[Labels, bool]:
-    """The response as labels, and whether the user chose their order. `with_reference` puts a reference level first."""
+    """Return the response as labels, and whether the user chose their order.
+
+    `with_reference` lets the formula name a reference level, which is then put first.
+    """
     from elsurvey.tables.model_matrix import response_labels
 
     return response_labels(formula, table, used, with_reference)
 
 
 def read_formula(formula: str, table: Table, used: Mask, *, binomial: bool = False) -> tuple[Terms, Floats]:
-    """The terms, and the rows (response, offset, terms...). The response may be left out.
+    """Return a formula's terms, and its values as an array of shape (2 + coefficients, table rows).
 
-    The values are NaN outside `used`, and wherever a column or a term is missing. A `TableView` is told of the rows in
-    which a term went missing.
+    The array holds the response, the offset, and then each column of the model matrix. The formula may leave the
+    response out, which is then zero. The values are NaN outside `used`, and wherever a column or a term is missing. A
+    `TableView` is told of the rows in which a term went missing.
 
-    A `binomial` response may be two labels, or successes and failures. Then it is the share of successes,
-    `terms.has_trials` is set, and a last row holds the number of trials.
+    A `binomial` response may be two labels, or successes and failures. In the latter case it is the share of
+    successes, `terms.has_trials` is set, and the array ends with one more line, which holds the number of trials.
     """
-    from elsurvey.tables.model_matrix import build
+    from elsurvey.tables.model_matrix import build_model_matrix
 
-    return build(formula, table, used, binomial)
+    return build_model_matrix(formula, table, used, binomial)

@@ -1,10 +1,10 @@
-"""The right side of a fitted formula."""
+"""The right side of a fitted formula, which can be built again on other data."""
 
 import functools
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,25 +12,26 @@ import pandas as pd
 from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.errors import ElsurveyError, unknown
 from elsurvey.tables.columns import typed
+from elsurvey.tables.factors import Factor, Numeric
 from elsurvey.tables.table import Table
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # these modules import Formulaic
     from elsurvey.tables.coding import Column
-    from elsurvey.tables.fitted import Fitted
+    from elsurvey.tables.fitted import FittedFactor
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The right side of a formula, as it was built on the rows of a fit."""
+    """The right side of a formula, as it was built on the rows of a fit. Factors are known by their text."""
 
     names: tuple[str, ...]  # of the coefficients
     groups: dict[str, tuple[int, ...]]  # the coefficients of each term that has any, such as "race" or "age:sex"
     notes: tuple[str, ...]  # what the user must be warned of
     formula: str
-    coefficients: tuple["Column", ...]
-    offsets: tuple[str, ...]
-    factors: dict[str, "Fitted"]
-    left_side: dict[str, "Fitted"]
+    coefficients: tuple["Column", ...]  # how each one's column of the model matrix is made
+    offsets: tuple[str, ...]  # the factors that add up to the offset
+    factors: dict[str, "FittedFactor"]  # of the right side
+    left_side: dict[str, "FittedFactor"]  # the factors of the response
     guesses_event: bool = False  # whether the response is two labels, of which neither is plainly the event
     has_trials: bool = False  # whether the response is successes and failures
 
@@ -40,49 +41,86 @@ class Terms:
         return tuple(dict.fromkeys(name for factor in self.factors.values() for name in factor.sources.values()))
 
     @functools.cached_property
-    def _baselines(self) -> dict[tuple[str, str], list]:
-        """For each coefficient and categorical factor in it, the levels against which it is measured."""
-        found: dict[tuple[str, str], list] = {}
-        for members in self.groups.values():
-            columns = [self.coefficients[j] for j in members]
-            for text in {part.factor for own in columns for part in own.parts if part.by_level is not None}:
-                coding = np.array([part.by_level for own in columns for part in own.parts if part.factor == text])
-                against = np.where(np.isin(coding, (0, 1)).all(), ~coding.any(axis=0), True)
-                levels = list(itertools.compress(self.factors[text].levels or (), against))
-                found |= {(own.name, text): levels for own in columns}
-        return found
+    def _baselines(self) -> dict[tuple[str, str], list[Any]]:
+        """For each coefficient's name and each categorical factor in it, the levels against which it is measured."""
+        baselines = {}
+        for positions in self.groups.values():
+            columns = [self.coefficients[j] for j in positions]
+            parts = [part for column in columns for part in column.parts]
+            for text in {part.factor for part in parts if part.by_level is not None}:
+                coding = np.array([part.by_level for part in parts if part.factor == text])  # (parts, levels)
+                # Indicators are measured against the levels that have none, and other contrasts against all levels.
+                is_baseline = np.where(np.isin(coding, (0, 1)).all(), ~coding.any(axis=0), True)
+                levels = list(itertools.compress(self.factors[text].levels or (), is_baseline))
+                for column in columns:
+                    baselines[column.name, text] = levels
+        return baselines
 
     def on_other_bases(self, other: "Terms") -> list[str]:
-        """The factors by which coefficients of one name mean something else in the other fit."""
-        mine, theirs = self.left_side | self.factors, other.left_side | other.factors
-        moved = [key[1] for key, levels in self._baselines.items() if other._baselines.get(key, levels) != levels]
-        return moved + [text for text, own in mine.items() if text in theirs and not own.is_like(theirs[text])]
+        """Return the factors by which coefficients of one name mean something else in the other fit.
 
-    def write(self, factors: Mapping[str, Any], out: Floats, rows: Mask | slice) -> None:
-        """Write the offset, then the terms, into these rows of `out`."""
+        Such a factor has another reference level there, or has code that gives a row another value.
+        """
+        with_other_baseline = [
+            text
+            for (coefficient, text), levels in self._baselines.items()
+            if other._baselines.get((coefficient, text), levels) != levels
+        ]
+        factors = self.left_side | self.factors
+        other_factors = other.left_side | other.factors
+        with_other_values = [
+            text
+            for text, factor in factors.items()
+            if text in other_factors and not factor.is_like(other_factors[text])
+        ]
+        return with_other_baseline + with_other_values
+
+    def write(self, factors: Mapping[str, Factor], out: Floats, rows: Mask | slice) -> None:
+        """Write the offset into `out[0, rows]`, and the column of each coefficient j into `out[1 + j, rows]`."""
         with np.errstate(all="ignore"):
-            out[0, rows] = sum(factors[text].columns[text] for text in self.offsets)
-        for column, own in zip(self.coefficients, out[1:]):
-            column.write(factors, own, rows)
+            out[0, rows] = sum(cast(Numeric, factors[text]).columns[text] for text in self.offsets)
+        for column, column_out in zip(self.coefficients, out[1:]):
+            column.write(factors, column_out, rows)
 
     def on(self, table: Table, used: Mask, fixed: Mapping[str, Any] | None = None) -> tuple[Floats, Floats]:
-        """The offset and the matrix (coefficients, used rows) for other data, with some columns `fixed` at a value."""
-        fixed, count = fixed or {}, int(used.sum())
-        for name, value in fixed.items():
+        """Return the offset (used rows,) and the model matrix (coefficients, used rows) for other data.
+
+        `fixed` sets some columns to one value in every row. The table need not have those.
+        """
+        row_count = int(used.sum())
+        columns = self._read_columns(table, used, fixed or {})
+
+        values = np.empty((1 + len(self.names), row_count))
+        if row_count:
+            factors = {text: fitted.on(columns, row_count) for text, fitted in self.factors.items()}
+            self.write(factors, values, slice(None))
+            del factors  # as large as the matrix
+
+        for name, column in zip(("offset", *self.names), values):
+            infinite_rows = int((~np.isfinite(column)).sum())
+            if infinite_rows:
+                raise ElsurveyError(f"The term {name!r} is infinite in {infinite_rows:,} rows. Leave them out.")
+        return values[0], values[1:]
+
+    def _read_columns(self, table: Table, used: Mask, fixed: Mapping[str, Any]) -> dict[str, pd.Series]:
+        """Return each column that the right side reads, on the used rows or at its fixed value. Gaps are refused."""
+        for name, setting in fixed.items():
             if name not in self.columns:
                 raise ElsurveyError(unknown("column of the formula's terms", name, self.columns))
-            if not pd.api.types.is_scalar(value) or pd.isna(value):
-                raise ElsurveyError(f"Column {name!r} must be set to one value that is not missing, not {value!r}.")
+            if not pd.api.types.is_scalar(setting) or pd.isna(setting):
+                raise ElsurveyError(f"Column {name!r} must be set to one value that is not missing, not {setting!r}.")
+
+        row_count = int(used.sum())
         columns = {}
         for name in self.columns:
-            own = pd.Series([fixed[name]]).repeat(count) if name in fixed else table.series(name)[used]
-            columns[name] = typed(own.reset_index(drop=True))
-            if gaps := int(columns[name].isna().sum()):
-                raise ElsurveyError(f"Column {name!r} is missing in {gaps:,} rows. Fill them in, or leave them out.")
-        values = np.empty((1 + len(self.names), count))
-        if count:
-            self.write({text: own.on(columns, count) for text, own in self.factors.items()}, values, slice(None))
-        for name, own in zip(("offset", *self.names), values):
-            if infinite := int((~np.isfinite(own)).sum()):
-                raise ElsurveyError(f"The term {name!r} is infinite in {infinite:,} rows. Leave them out.")
-        return values[0], values[1:]
+            if name in fixed:
+                columns[name] = typed(pd.Series([fixed[name]]).repeat(row_count).reset_index(drop=True))
+            else:
+                columns[name] = typed(table.series(name)[used].reset_index(drop=True))
+
+            gap_count = int(columns[name].isna().sum())
+            if gap_count:
+                raise ElsurveyError(
+                    f"Column {name!r} is missing in {gap_count:,} rows. Fill them in, or leave them out."
+                )
+        return columns

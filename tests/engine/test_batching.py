@@ -84,7 +84,7 @@ def test_the_cache_stores_code_replaces_a_cut_entry_and_refuses_a_shared_folder(
         import sys, warnings, numpy, elsurvey as els
         warnings.filterwarnings("error", "Error reading persistent")
         els.enable_cache(sys.argv[1])
-        els.Design({"y": [1, 2, 4]}, small_sample=False).fit(els.mean("y")).deviance(numpy.linspace(2, 3, 500_000))
+        els.Design({"y": [1, 2, 4]}, small_sample=False).fit(els.mean("y")).deviance(numpy.linspace(2, 3, 800_000))
         els.enable_cache(sys.argv[1])
     """
     run_python(code, str(tmp_path / "own"))

@@ -31,8 +31,8 @@ def test_linear_weights_are_the_regression_estimators_or_are_refused(people, des
 def test_the_scale_of_the_starting_weights_does_not_matter(people, clustered, scale, cluster, distance):
     people["w"] *= 1500 / people["w"].sum()
     right, wrong = (
-        clustered(people.assign(w=people["w"] * own), cluster=cluster).calibrate(totals=TOTALS, distance=distance)
-        for own in (1, scale)
+        clustered(people.assign(w=people["w"] * factor), cluster=cluster).calibrate(totals=TOTALS, distance=distance)
+        for factor in (1, scale)
     )
     approx(wrong.weights, right.weights, rtol=1e-8)
     approx(wrong.fit(els.mean("y")).confint(), right.fit(els.mean("y")).confint(), rtol=1e-8)

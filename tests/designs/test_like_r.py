@@ -25,8 +25,8 @@ def lonely(people, clustered):
     ],
 )
 def test_lonely_strata(people, lonely, rule, expected):
-    design, domains = lonely(rule), [people["stratum"].isin(own) for own in (["a", "c"], ["c", "d"])]
-    fits = [design.fit(els.mean("y")), *(design.fit(els.total("y"), where=own) for own in (None, *domains))]
+    design, domains = lonely(rule), [people["stratum"].isin(labels) for labels in (["a", "c"], ["c", "d"])]
+    fits = [design.fit(els.mean("y")), *(design.fit(els.total("y"), where=domain) for domain in (None, *domains))]
     approx([fit.se[0] for fit in fits], expected)
     assert_same_fit(design.fit(els.total("y"), by=domains[0])[True], fits[2])
     if rule == "average":
@@ -72,8 +72,8 @@ def test_a_fraction_of_zero_is_sampling_with_replacement(people, clustered, desi
         with pytest.raises(els.ElsurveyError, match="Give weight="):
             els.Design(people, fpc=np.full(120, fpc))
     people["rows"], certain = np.arange(120), people["stratum"] == "a"
-    counts, fractions = (np.where(people["stratum"] == "c", *own) for own in ((30, np.inf), (0.5, 0)))
-    assert_same_fit(*(clustered(people, fpc=own).fit(els.total("y")) for own in (counts, fractions)))
+    counts, fractions = (np.where(people["stratum"] == "c", *choices) for choices in ((30, np.inf), (0.5, 0)))
+    assert_same_fit(*(clustered(people, fpc=fpc).fit(els.total("y")) for fpc in (counts, fractions)))
     # A cluster drawn with replacement may have one row. The rows of a certainty cluster are a stratum.
     kept = people.assign(first=1.0 * certain, second=0.0).drop([9, 10])
     flat = kept.assign(stratum=kept["stratum"].mask(certain, kept["cluster"].astype(str)))

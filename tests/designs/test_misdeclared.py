@@ -16,7 +16,7 @@ def survey(seed=0, strata=15, rows=12, weights="varied"):
     count = len(psu)
     weight = {
         "varied": generator.uniform(50, 250, count),
-        "mean one": (own := generator.lognormal(size=count)) / own.mean(),
+        "mean one": (skewed := generator.lognormal(size=count)) / skewed.mean(),
         "equal": np.ones(count),
         "by cluster": 100 * generator.lognormal(0, 1.5, 2 * strata)[psu],
     }[weights]
@@ -27,13 +27,13 @@ def survey(seed=0, strata=15, rows=12, weights="varied"):
 def factors(data, method, seed=0):
     strata, h, sign = data["h"].max() + 1, data["h"].to_numpy(), 1 - 2 * (data[["psu"]].to_numpy() % 2)
     signs = linalg.hadamard(2 ** int(strata).bit_length())
-    row, own = np.arange(len(data)), h[:, None] == np.arange(strata)
+    row, in_stratum = np.arange(len(data)), h[:, None] == np.arange(strata)
     return {
         "brr": lambda: 1 + signs[h] * sign,
         "fay": lambda: 1 + 0.5 * signs[1:][h] * sign,
         "sdr": lambda: 1 + 2**-1.5 * (linalg.hadamard(32)[row % 30 + 1] - linalg.hadamard(32)[(row + 1) % 30 + 1]),
-        "jk2": lambda: 1 + own * sign,
-        "jkn": lambda: np.hstack([1 + own * sign, 1 - own * sign]),
+        "jk2": lambda: 1 + in_stratum * sign,
+        "jkn": lambda: np.hstack([1 + in_stratum * sign, 1 - in_stratum * sign]),
         "jk1": lambda: (data[["psu"]].to_numpy() != np.arange(2 * strata)) * 2 * strata / (2 * strata - 1),
         "bootstrap": lambda: (
             np.random.default_rng(seed).multinomial(2 * strata - 1, [0.5 / strata] * 2 * strata, 100).T[data["psu"]]

@@ -129,9 +129,14 @@ def test_step_functions_use_the_change_in_their_equations(people, design, jkn):
 
 
 def test_domains_regions_and_contrasts(people, design, jkn):
-    ours, theirs = (own.fit(els.total(["y", "x"]), by="event") for own in (replicated(people, jkn[0], "jkn"), design))
+    ours, theirs = (
+        each_design.fit(els.total(["y", "x"]), by="event")
+        for each_design in (replicated(people, jkn[0], "jkn"), design)
+    )
     approx(ours.contrast({True: 1, False: -1}).se, theirs.contrast({True: 1, False: -1}).se)
-    ours, theirs = (own.fit(els.total(["y", "x"])).region() for own in (replicated(people, jkn[0], "jkn"), design))
+    ours, theirs = (
+        each_design.fit(els.total(["y", "x"])).region() for each_design in (replicated(people, jkn[0], "jkn"), design)
+    )
     approx(ours.boundary(), theirs.boundary(), rtol=1e-7)
     approx(
         replicated(people, jkn[0], "jkn").independence("event", "group").statistic,

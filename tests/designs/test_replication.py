@@ -53,7 +53,9 @@ def test_a_total_keeps_the_variance_of_any_design(people, method, tolerance):
     """The bootstrap's standard error has a relative spread of about 1 / √2000."""
     for design in every_design(people):
         replicated = design.to_replicates(method, count=1000 if method == "bootstrap" else None)
-        np.testing.assert_allclose(*(own.fit(els.total("y")).se for own in (replicated, design)), rtol=tolerance)
+        np.testing.assert_allclose(
+            *(each_design.fit(els.total("y")).se for each_design in (replicated, design)), rtol=tolerance
+        )
 
 
 @pytest.mark.parametrize("method", ["jkn", "fay", "bootstrap"])
@@ -104,7 +106,9 @@ def test_a_lonely_stratum_is_kept_warned_of_or_refused(people, method, tolerance
         for rule in ("collapse", "adjust", "average")
     )
     both = collapsed, collapsed.to_replicates(method, count=count)
-    np.testing.assert_allclose(*(own.fit(total, where=np.arange(117) < 30).se for own in both), rtol=tolerance)
+    np.testing.assert_allclose(
+        *(each_design.fit(total, where=np.arange(117) < 30).se for each_design in both), rtol=tolerance
+    )
     with pytest.warns(els.ElsurveyWarning, match="domain's standard error can differ"):
         replicated = adjusted.to_replicates(method, count=count)
     np.testing.assert_allclose(replicated.fit(total).se, adjusted.fit(total).se, rtol=tolerance)
@@ -115,4 +119,6 @@ def test_a_lonely_stratum_is_kept_warned_of_or_refused(people, method, tolerance
 @pytest.mark.filterwarnings("error")
 def test_a_large_sampling_fraction_is_no_sign_of_another_method():
     design = els.Design({"y": np.arange(30.0)}, fpc=np.full(30, 0.8))
-    np.testing.assert_allclose(*(own.fit(els.total("y")).se for own in (design.to_replicates("fay"), design)))
+    np.testing.assert_allclose(
+        *(each_design.fit(els.total("y")).se for each_design in (design.to_replicates("fay"), design))
+    )

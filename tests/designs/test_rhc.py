@@ -28,7 +28,7 @@ def closed_form_variance(units):
 def test_se_is_the_closed_form(drawn, small_sample):
     units = drawn.assign(y=drawn["y"] * drawn["w"]).groupby(["stratum", "cluster"], as_index=False)
     units = units.agg({"y": "sum", "size": "first", "total": "first", "count": "first"})
-    by_stratum = sum(closed_form_variance(own) for _, own in units.groupby("stratum"))
+    by_stratum = sum(closed_form_variance(groups) for _, groups in units.groupby("stratum"))
     cases = [
         (els.Design.rhc(units, **GROUPS, small_sample=small_sample), closed_form_variance(units)),
         (els.Design.rhc(units, **GROUPS, strata="stratum", small_sample=small_sample), by_stratum),
@@ -47,7 +47,7 @@ def test_se_is_the_closed_form(drawn, small_sample):
 
 def test_the_scale_of_the_sizes_does_not_matter(drawn):
     scaled = drawn.assign(size=1e-6 * drawn["size"], total=1e-6 * drawn["total"])
-    first, second = (els.Design.rhc(own, **GROUPS, strata="stratum", cluster="cluster") for own in (drawn, scaled))
+    first, second = (els.Design.rhc(rows, **GROUPS, strata="stratum", cluster="cluster") for rows in (drawn, scaled))
     assert_same_fit(first.fit(els.mean("y")), second.fit(els.mean("y")))
 
 

@@ -24,10 +24,11 @@ def textbook_variance(table, terms, unbiased=True):
 
     table = table.assign(t=terms)
     first = sum(
-        stage(own.groupby("psu")["t"].sum(), own["p1"].iloc[0]) for _, own in table[table["p1"] < 1].groupby("h")
+        stage(rows.groupby("psu")["t"].sum(), rows["p1"].iloc[0]) for _, rows in table[table["p1"] < 1].groupby("h")
     )
     return first + sum(
-        own["p1"].iloc[0] * stage(own.groupby("ssu")["t"].sum(), own["p2"].iloc[0]) for _, own in table.groupby("psu")
+        rows["p1"].iloc[0] * stage(rows.groupby("ssu")["t"].sum(), rows["p2"].iloc[0])
+        for _, rows in table.groupby("psu")
     )
 
 
@@ -56,7 +57,7 @@ def test_certainty_clusters_are_strata_of_their_own_units(staged, estimand):
 
 
 def test_without_a_first_fraction_the_second_stage_adds_nothing(staged):
-    one, two = (els.Design(staged, weight="w", strata="h", cluster=own) for own in ("psu", ["psu", "ssu"]))
+    one, two = (els.Design(staged, weight="w", strata="h", cluster=cluster) for cluster in ("psu", ["psu", "ssu"]))
     assert_same_fit(one.fit(els.mean("y")), two.fit(els.mean("y")))
 
 
@@ -95,7 +96,7 @@ def test_a_lonely_unit_is_centred_on_the_whole_sample(people, clustered, small_s
     totals = (
         (people["w"] * people["y"]).groupby([people["stratum"], people[cluster] if cluster else people.index]).sum()
     )
-    others = totals.drop("a").groupby("stratum").apply(lambda own: len(own) * own.var()).sum()
+    others = totals.drop("a").groupby("stratum").apply(lambda unit_totals: len(unit_totals) * unit_totals.var()).sum()
     fit = design.fit(els.total("y"))
     approx(fit.se**2, others + (totals["a"].iloc[0] - totals.mean()) ** 2)
     approx([fit.test(end).pvalue for end in fit.confint()[0]], 0.05, rtol=1e-6)

@@ -1,7 +1,7 @@
 """The three statistics that `small_sample=` chooses between."""
 
 import enum
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -11,11 +11,11 @@ SmallSample: TypeAlias = bool | Literal["profile"]
 
 
 class Mode(enum.Enum):
-    """Its value is the argument that chooses it."""
+    """Which statistic a design uses. Each member's value is the `small_sample=` that chooses it."""
 
-    JACKKNIFE = True
-    PROFILE = "profile"
-    PUBLISHED = False
+    JACKKNIFE = True  # see "The default" in docs/method.md
+    PROFILE = "profile"  # see "Small strata" there
+    PUBLISHED = False  # the papers' statistic; see "One problem" there
 
     @property
     def uses_df(self) -> bool:
@@ -38,8 +38,8 @@ class Mode(enum.Enum):
         return self is Mode.JACKKNIFE
 
 
-def check_small_sample(value: Any) -> SmallSample:
-    """Exactly True, False or "profile", which are the values of `Mode`."""
+def check_small_sample(value: object) -> SmallSample:
+    """Return a user's `small_sample=` as exactly True, False or "profile", which are the values of `Mode`."""
     if isinstance(value, str) and value == "profile":
         return "profile"
     if value is None or (isinstance(value, int | np.bool_ | np.integer) and value in (0, 1)):

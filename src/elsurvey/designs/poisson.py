@@ -15,12 +15,15 @@ from elsurvey.engine.namespace import xp
 def poisson_sample(
     structure: Structure, weight: PerRow, probability: PerUnit, *, small_sample: SmallSample = True
 ) -> Sample:
-    """The arguments are checked already. A unit of probability 1 adds no variance, which also serves for padding."""
+    """Make the `Sample` of a Poisson design, in which q = √(1 − π), s = 0 and a = 1.
+
+    The arguments are checked already. A unit of probability 1 adds no variance, which also serves for padding.
+    """
     sample = assemble(
         weight,
-        structure.unit,
-        None,
-        1,
+        unit=structure.unit,
+        stratum=None,
+        strata=1,
         q=xp.sqrt(xp.maximum(1 - probability, 0)),
         s=np.zeros((1, structure.count)),
         random=structure.exists & (probability < CERTAIN),

@@ -1,4 +1,7 @@
-"""What replicate weights show of the units behind them: which they delete, and how many a domain reaches."""
+"""What replicate weights show of the units behind them: which they delete, and how many a domain reaches.
+
+See "Replicates hide how few units a domain reaches" under "The default" in docs/method.md.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -12,125 +15,175 @@ from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, PerSample, divide
 from elsurvey.engine.budgets import IN_MEMORY, slices_within_budget
 from elsurvey.runtime.threads import THREADED_ROWS, in_order
 
+# At most this many rows are read of each deleted unit, and of each domain.
 _ROWS_OF_A_UNIT = 64
 _ROWS_OF_A_DOMAIN = 2048
 # Rounding and calibration move a row's replicate factors this little, in squares, beside those of its cluster.
 _SAME_CLUSTER = 0.05
-_GOLDEN = (5**0.5 - 1) / 2
+_GOLDEN_SECTION = (5**0.5 - 1) / 2
 
 
 def jackknife_shares(weight: Floats, replicates: Replicates) -> Floats | None:
-    """(n − 1) / n for each replicate, if each deletes its own unit from a stratum of n. Else None.
+    """Return (n − 1) / n for each replicate, if each deletes its own unit from a stratum of n. Else return None.
 
-    Over the replicates, a unit's weight changes by −1 once and by 1 / (n − 1) in n − 1 others. Calibration blurs each
-    change, but hardly their sum or their sum of squares.
+    Over the replicates, a unit's weight changes by −1 once and by 1 / (n − 1) in n − 1 others. So its changes sum to
+    zero, and their squares to 1 + 1 / (n − 1). Calibration blurs each change, but hardly those two sums.
     """
-    positive, deleted = weight > 0, []
+    has_weight = weight > 0
+    deleted_units = []  # some rows of the unit that each replicate deletes
     for column in replicates.columns:
-        if not len(rows := np.flatnonzero((column == 0) & positive)):
+        deleted_rows = np.flatnonzero((column == 0) & has_weight)
+        if not len(deleted_rows):
             return None
-        deleted.append(rows[:_ROWS_OF_A_UNIT].copy())
-    rows, starts = np.concatenate(deleted), np.cumsum([0, *map(len, deleted[:-1])])
-    whole = np.add.reduceat(weight[rows], starts)
-    deletions, (total, squares) = 0, np.zeros((2, len(replicates)))
+        deleted_units.append(deleted_rows[:_ROWS_OF_A_UNIT].copy())
+    rows = np.concatenate(deleted_units)
+    unit_starts = np.cumsum([0, *map(len, deleted_units[:-1])])
+    unit_weight = np.add.reduceat(weight[rows], unit_starts)
+
+    deletions = 0
+    change_sums = np.zeros(len(replicates))
+    change_squares = np.zeros(len(replicates))
     for column in replicates.columns:
-        change = np.add.reduceat(column[rows], starts) / whole - 1
-        deletions, total, squares = deletions + (column[rows] == 0).sum(), total + change, squares + change**2
-    if deletions > 1.5 * len(rows) or (np.abs(total) > 0.5).any():
+        change = np.add.reduceat(column[rows], unit_starts) / unit_weight - 1
+        deletions += (column[rows] == 0).sum()
+        change_sums = change_sums + change
+        change_squares = change_squares + change**2
+    # In a jackknife each of these rows is deleted once, and each unit's changes cancel.
+    if deletions > 1.5 * len(rows) or (np.abs(change_sums) > 0.5).any():
         return None
-    others = np.round(1 / np.maximum(squares - 1, 1 / len(replicates))).clip(1, len(replicates) - 1)
-    return others / (others + 1)
+
+    other_units = np.round(1 / np.maximum(change_squares - 1, 1 / len(replicates))).clip(1, len(replicates) - 1)
+    return other_units / (other_units + 1)
 
 
-class _Reach(NamedTuple):
+class _RowChanges(NamedTuple):
+    """Some rows of one domain, and how the replicates change their weights."""
+
+    weight: Floats  # (rows,)
+    change: Floats  # (replicates, rows): the replicate less the weight
+
+
+class _DomainPattern(NamedTuple):
+    """How the replicates move one domain."""
+
     gram: Floats  # D'D over the square of the domain's weight, where D is its rows of replicate − weight
-    is_one_cluster: bool
+    is_one_cluster: bool  # whether its rows all share one pattern of factors
 
     @classmethod
-    def of(cls, weight: Floats, change: Floats, count: int) -> "_Reach":
-        """From some rows of a domain that has `count` of them."""
-        if not count:
-            return cls(change @ change.T, False)
-        usual = change.sum(axis=1) / weight.sum()
+    def of(cls, seen: _RowChanges, domain_rows: int) -> "_DomainPattern":
+        """Estimate the pattern from some rows of a domain that has `domain_rows` of them."""
+        weight, change = seen
+        if not domain_rows:
+            return cls(change @ change.T, is_one_cluster=False)
+        mean_pattern = change.sum(axis=1) / weight.sum()
 
-        def are_alike(part: slice) -> bool:
-            apart = ((change[:, part] / weight[part] - usual[:, None]) ** 2).sum(axis=0)
-            return bool((apart <= _SAME_CLUSTER * (usual @ usual)).all())
+        def follow_mean_pattern(rows: slice) -> bool:
+            squared_distance = ((change[:, rows] / weight[rows] - mean_pattern[:, None]) ** 2).sum(axis=0)
+            return bool((squared_distance <= _SAME_CLUSTER * (mean_pattern @ mean_pattern)).all())
 
-        gram = change @ change.T * (len(weight) / count / weight.sum() ** 2)
-        return cls(gram, are_alike(slice(1)) and are_alike(slice(None)))
+        gram = change @ change.T * (len(weight) / domain_rows / weight.sum() ** 2)
+        # The first row alone usually settles it, at little cost.
+        return cls(gram, is_one_cluster=follow_mean_pattern(slice(1)) and follow_mean_pattern(slice(None)))
 
 
 class _Summary(NamedTuple):
+    """The figures of a `Footprint`."""
+
     gram: Floats  # of the first sample alone
     rank: PerSample
     is_one_cluster: Mask
 
 
-def _spread_out(rows: Ints) -> Ints:
-    """One row from each of many equal runs. Its place in the run varies, since replicate factors can be periodic."""
+def _spread_out_rows(rows: Ints) -> Ints:
+    """Thin a domain's rows to one from each of many equal runs.
+
+    The place within the run varies, since replicate factors can be periodic.
+    """
     if len(rows) <= _ROWS_OF_A_DOMAIN:
         return rows
     run = np.arange(_ROWS_OF_A_DOMAIN)
-    return rows[((run + run**2 * _GOLDEN % 1) * (len(rows) / _ROWS_OF_A_DOMAIN)).astype(int)]
+    place_in_run = run**2 * _GOLDEN_SECTION % 1
+    run_length = len(rows) / _ROWS_OF_A_DOMAIN
+    return rows[((run + place_in_run) * run_length).astype(int)]
 
 
-def _rank(gram: Floats) -> float:
-    """(tr C)² / tr C²: the number of equal, independent contrasts that would be as informative."""
+def _effective_rank(gram: Floats) -> float:
+    """Return (tr C)² / tr C² for C = `gram`: how many equal, independent contrasts would be as informative."""
     return float(divide(np.trace(gram) ** 2, np.vdot(gram, gram)))
 
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """How the replicates move the rows of each sample's domain."""
+    """How the replicates move the rows of each sample's domain, which shows how many units it reaches."""
 
     replicates: Replicates
     weight: PerRow
-    inside: Mask
+    inside: Mask  # (samples, rows): the rows of the domain
 
-    def _changes(self, samples: Sequence[int], rows: Sequence[Ints]) -> Iterator[tuple[Floats, Floats]]:
-        """Each sample's weights in these rows, and the replicates less them. One pass over a replicate serves all."""
-        kept, ends = self.replicates.rows, np.cumsum([len(own) for own in rows])
-        places = rows if kept is None else [kept[sample, own] for sample, own in zip(samples, rows)]
-        for sample, own, change in zip(samples, rows, np.split(self.replicates.at(np.concatenate(places)), ends, 1)):
-            weight = self.weight[sample, own]
-            yield weight, np.subtract(change, weight, out=change)
+    def _changes(self, samples: Sequence[int], rows_of_samples: Sequence[Ints]) -> Iterator[_RowChanges]:
+        """Yield the changes in the given rows of each of these samples. One pass over a replicate serves them all."""
+        table_rows = rows_of_samples
+        if self.replicates.rows is not None:
+            table_rows = [self.replicates.rows[sample, rows] for sample, rows in zip(samples, rows_of_samples)]
+        ends = np.cumsum([len(rows) for rows in rows_of_samples])
+        blocks = np.split(self.replicates.at(np.concatenate(table_rows)), ends, axis=1)
+        for sample, rows, block in zip(samples, rows_of_samples, blocks):
+            weight = self.weight[sample, rows]
+            yield _RowChanges(weight, np.subtract(block, weight, out=block))
 
-    def _reaches(self, part: slice) -> Iterator[_Reach]:
-        samples = range(len(self.inside))[part]
-        every = [np.flatnonzero(inside[: self.weight.shape[-1]]) for inside in self.inside[part]]
-        for sample, rows, some in zip(samples, every, self._changes(samples, [_spread_out(own) for own in every])):
-            found = _Reach.of(*some, len(rows))
-            yield _Reach.of(*next(self._changes([sample], [rows])), len(rows)) if found.is_one_cluster else found
+    def _patterns(self, run: slice) -> Iterator[_DomainPattern]:
+        """Yield the pattern of each sample in a run. One that seems to lie in one cluster is read again in full."""
+        samples = range(len(self.inside))[run]
+        rows_of_samples = [np.flatnonzero(inside[: self.weight.shape[-1]]) for inside in self.inside[run]]
+        thinned_changes = self._changes(samples, [_spread_out_rows(rows) for rows in rows_of_samples])
+        for sample, rows, changes in zip(samples, rows_of_samples, thinned_changes):
+            pattern = _DomainPattern.of(changes, len(rows))
+            if pattern.is_one_cluster:
+                pattern = _DomainPattern.of(next(self._changes([sample], [rows])), len(rows))
+            yield pattern
+
+    def _summary_of_run(self, run: slice) -> _Summary:
+        """Summarise the domains of a run of samples."""
+        patterns = list(self._patterns(run))
+        return _Summary(
+            gram=patterns[0].gram,
+            rank=np.array([_effective_rank(pattern.gram) for pattern in patterns]),
+            is_one_cluster=np.array([pattern.is_one_cluster for pattern in patterns]),
+        )
 
     @functools.cached_property
     def _summary(self) -> _Summary:
-        def of_part(part: slice) -> tuple[Floats, Floats]:
-            reaches = list(self._reaches(part))
-            return reaches[0].gram, np.array([(_rank(own.gram), own.is_one_cluster) for own in reaches])
-
-        seen = max(min(self.weight.shape[-1], _ROWS_OF_A_DOMAIN), len(self.replicates))
-        parts = slices_within_budget(len(self.inside), seen * len(self.replicates), IN_MEMORY)
-        grams, figures = zip(*in_order(of_part, parts, threaded=self.inside.size >= THREADED_ROWS))
-        rank, is_one_cluster = np.concatenate(figures).T
-        return _Summary(grams[0], rank, is_one_cluster > 0)
+        """The summary of all the samples, which are read in runs that bound the memory."""
+        rows_read = min(self.weight.shape[-1], _ROWS_OF_A_DOMAIN)
+        # A sample takes its matrix of changes or its Gram matrix, whichever is larger.
+        numbers_each = max(rows_read, len(self.replicates)) * len(self.replicates)
+        runs = slices_within_budget(len(self.inside), numbers_each, IN_MEMORY)
+        summaries = list(in_order(self._summary_of_run, runs, threaded=self.inside.size >= THREADED_ROWS))
+        return _Summary(
+            gram=summaries[0].gram,
+            rank=np.concatenate([summary.rank for summary in summaries]),
+            is_one_cluster=np.concatenate([summary.is_one_cluster for summary in summaries]),
+        )
 
     @property
     def gram(self) -> Floats:
+        """The first sample's D'D over the square of its domain's weight, where D is the rows of replicate − weight."""
         return self._summary.gram
 
     @property
     def rank(self) -> PerSample:
-        """Zero where no replicate moves any row."""
+        """The effective rank of each sample's D'D, which bounds its df. It is zero if no replicate moves any row."""
         return self._summary.rank
 
     @property
     def is_one_cluster(self) -> Mask:
+        """For each sample, whether the domain's rows all share one pattern of factors."""
         return self._summary.is_one_cluster
 
 
 def joint_rank(footprints: Sequence[Footprint]) -> PerSample:
-    """Of several domains together, each counting as its mean's variance would."""
+    """Return the effective rank of several domains together, each of which counts as its mean's variance would."""
     if len(footprints) == 1:
         return footprints[0].rank
-    return np.array([_rank(np.sum([own.gram for own in footprints], axis=0))])
+    joint_gram = np.sum([footprint.gram for footprint in footprints], axis=0)
+    return np.array([_effective_rank(joint_gram)])

@@ -8,6 +8,8 @@ from elsurvey.designs.structure import Structure
 from elsurvey.engine.arrays import Floats, PerRow, PerUnit, divide, group_take
 from elsurvey.engine.namespace import xp
 
+_ROUNDING = 1e-9
+
 
 def rhc_sample(
     structure: Structure,
@@ -18,41 +20,57 @@ def rhc_sample(
     *,
     small_sample: SmallSample = True,
 ) -> Sample:
-    """The arguments have one entry a row, and `within_weight` is checked already."""
-    checks = structure.checks
-    size, total, count = (
-        structure.per_unit(checks.positive(values, what), what)
-        for values, what in ((size, "size"), (group_total, "group_total"), (group_count, "group_count"))
-    )
-    checks.require(
-        size > total * (1 + 1e-9),
-        lambda units: f"size exceeds group_total for {units:,} units. Give both on one scale, the unit included.",
-    )
-    checks.require(
-        xp.abs(count - xp.round(count)) > 1e-9,
-        lambda units: f"group_count is not a whole number for {units:,} units. Give the number of units in the group.",
-    )
-    alone = (structure.stratum_sums(np.ones((1, 1))) == 1) & (structure.stratum_sums(count) > 1)
-    checks.require(
-        alone,
-        lambda _: (
-            f"There is only one group in {structure.name_strata(alone)}, so its variance is unknown. Merge strata."
-        ),
-    )
+    """Make the `Sample` of a Rao-Hartley-Cochran design.
 
-    population, concentration = structure.in_own_stratum(count), structure.in_own_stratum(count**2)
-    correction = divide(concentration - population, population**2 - concentration)
-    fraction = divide(total, structure.in_own_stratum(total))
-    weight = total / size if structure.unit is None else group_take(total / size, structure.unit)
+    Each array has one entry a row: the size of the row's unit, the total size of that unit's group, and the number Nᵢ
+    of units in the group. `within_weight` is the row's weight within its unit, and is checked already.
+
+    With T the group's share of its stratum's size and ς = (Σ Nᵢ² − N) / (N² − Σ Nᵢ²), a unit has q = √(ς / T) and
+    s = √T. See "One problem" in docs/method.md.
+    """
+    checks = structure.checks
+    size = structure.per_unit(checks.positive(size, "size"), "size")
+    group_total = structure.per_unit(checks.positive(group_total, "group_total"), "group_total")
+    group_count = structure.per_unit(checks.positive(group_count, "group_count"), "group_count")
+    _check_groups(structure, size, group_total, group_count)
+
+    population_count = structure.sum_in_stratum(group_count)  # N
+    squared_counts = structure.sum_in_stratum(group_count**2)  # Σ Nᵢ²
+    correction = divide(squared_counts - population_count, population_count**2 - squared_counts)  # ς
+    size_share = divide(group_total, structure.sum_in_stratum(group_total))  # T
+
+    weight = group_take(group_total / size, structure.unit)
+    if within_weight is not None:
+        weight = weight * within_weight
     return assemble(
-        weight if within_weight is None else weight * within_weight,
+        weight,
         structure.unit,
         structure.stratum,
         structure.strata,
-        q=xp.sqrt(xp.maximum(divide(correction, fraction), 0)),
-        s=xp.sqrt(fraction),
+        q=xp.sqrt(xp.maximum(divide(correction, size_share), 0)),
+        s=xp.sqrt(size_share),
         random=structure.exists & (correction > 0),
         valid=checks.valid,
         small_sample=small_sample,
         unbiased=True,
+    )
+
+
+def _check_groups(structure: Structure, size: PerUnit, group_total: PerUnit, group_count: PerUnit) -> None:
+    """Refuse groups that cannot be, and a stratum whose single group gives no variance."""
+    structure.checks.require(
+        size > group_total * (1 + _ROUNDING),
+        lambda units: f"size exceeds group_total for {units:,} units. Give both on one scale, the unit included.",
+    )
+    structure.checks.require(
+        xp.abs(group_count - xp.round(group_count)) > _ROUNDING,
+        lambda units: f"group_count is not a whole number for {units:,} units. Give the number of units in the group.",
+    )
+    has_one_group = structure.stratum_sums(np.ones((1, 1))) == 1
+    is_lonely = has_one_group & (structure.stratum_sums(group_count) > 1)
+    structure.checks.require(
+        is_lonely,
+        lambda _: (
+            f"There is only one group in {structure.name_strata(is_lonely)}, so its variance is unknown. Merge strata."
+        ),
     )

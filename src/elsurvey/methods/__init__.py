@@ -1,4 +1,8 @@
-"""Every way to make an interval, by name: the likelihood's own and its rivals."""
+"""Every way to make an interval, by name: the likelihood's own and its rivals.
+
+A method is a function from `Parameters` and a `Request` to `Intervals`, and `METHODS` lists them all. See "Rival
+methods" in docs/method.md for their definitions, and docs/extending/method.md for how to add one.
+"""
 
 from collections.abc import Callable
 
@@ -9,39 +13,54 @@ from elsurvey.methods import bootstrap, el_bootstrap, korn_graubard, pseudo_el, 
 from elsurvey.methods.base import Intervals, Request, resamples_its_units
 
 
-def _el(parameters: Parameters, request: Request) -> Intervals:
-    return Intervals(parameters.estimate, *parameters.ends(parameters.thresholds(request.confidence)))
+def _likelihood_intervals(parameters: Parameters, request: Request) -> Intervals:
+    """Return the empirical likelihood intervals {θ : r(θ) ≤ threshold}, which are the default."""
+    estimate = parameters.estimate
+    ends, status = parameters.ends(parameters.thresholds(request.confidence))
+    return Intervals(estimate, ends, status)
 
 
 METHODS: dict[str, Callable[[Parameters, Request], Intervals]] = {
-    "el": _el,
+    "el": _likelihood_intervals,
     "el-bootstrap": el_bootstrap.intervals,
     "wald": wald.intervals,
     "woodruff": woodruff.intervals,
     "korn-graubard": korn_graubard.intervals,
     "bootstrap": bootstrap.intervals,
-    "pseudo-el1": pseudo_el.first,
-    "pseudo-el2": pseudo_el.second,
+    "pseudo-el1": pseudo_el.first_intervals,
+    "pseudo-el2": pseudo_el.second_intervals,
 }
-# What a status means under one method, where its own message would mislead.
+# What a status means under one method, where the status's own message would mislead.
 CAUSES: dict[str, dict[int, str]] = {
     "bootstrap": {Status.NOT_CONVERGED: "Too many resamples have no estimate. Widen the domain, or use another method."}
 }
+# The methods that draw nothing at random and are written against `xp`, so that a kernel can run them.
 _TRACEABLE = ("el", "wald", "woodruff", "pseudo-el1", "pseudo-el2")
+# The methods that resample or reweight the units, which replicate weights do not reveal.
 _NEED_UNITS = ("el-bootstrap", "bootstrap", "pseudo-el1", "pseudo-el2")
+_POOL_IMPUTATIONS = ("el", "wald")
 
 
 def is_traceable(method: str, *, has_key: bool) -> bool:
-    """Whether a kernel can run it. An integer seed resamples with NumPy, and Korn and Graubard's needs SciPy."""
+    """Return whether a kernel can run this method.
+
+    It can run a bootstrap only from a JAX key, since an integer seed resamples with NumPy. It cannot run Korn and
+    Graubard's method, which needs SciPy.
+    """
     return has_key if resamples_its_units(method) else method in _TRACEABLE
 
 
 def intervals(parameters: Parameters, method: str, request: Request) -> Intervals:
+    """Return every sample's intervals by the named method, or refuse a method that does not suit the parameters."""
     check_choice("method", method, METHODS)
-    if parameters.imputations and method not in ("el", "wald"):
+    if parameters.imputations and method not in _POOL_IMPUTATIONS:
         raise ElsurveyError(f'method="{method}" does not pool imputations. Use "el" or "wald".')
-    if method in _NEED_UNITS and not parameters.sample.knows_units:
-        raise ElsurveyError(
-            f'method="{method}" needs the sampling units, which replicate weights do not reveal. Use "el" or "wald".'
-        )
-    return METHODS[method](parameters.alone if method in _NEED_UNITS else parameters, request)
+    if method in _NEED_UNITS:
+        if not parameters.sample.knows_units:
+            raise ElsurveyError(
+                f'method="{method}" needs the sampling units, which replicate weights do not reveal. '
+                'Use "el" or "wald".'
+            )
+        # A domain is laid out as `where` would, so that its interval does not depend on the batch that it came in.
+        parameters = parameters.alone
+    return METHODS[method](parameters, request)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from elsurvey.designs.calibration import regression_weights
+from elsurvey.designs.sample_arrays import Calibration
 from elsurvey.engine.arrays import Floats, Mask, divide, group_sum, group_take, pad, pick, take_rows
 from elsurvey.engine.lanes import assign, lanes_of
 from elsurvey.engine.namespace import is_traced, xp
@@ -17,49 +18,81 @@ from elsurvey.methods.base import Intervals, Request
 from elsurvey.methods.resampling import Independent, Urns, over_resamples
 
 
-def _replicates(parameters: Parameters, j: int, request: Request) -> Floats:
-    sample, calibration = parameters.sample, parameters.sample.calibration
-    weight = pick(sample.weight if calibration is None else calibration.design_weight, j)
+def intervals(parameters: Parameters, request: Request) -> Intervals:
+    """Return the percentiles of each sample's resampled estimates, or `NOT_CONVERGED` if too many resamples fail."""
+    status = parameters.linear_status
+    ends = np.zeros((*status.shape, 2))
+    has_variance = (status == Status.CONVERGED).any(axis=1)
+    for lane in lanes_of(has_variance):
+        estimates = _resampled_estimates(parameters, lane, request)
+        percentiles, are_enough = _percentiles(estimates, tail=(1 - request.level) / 2)
+        ends = assign(ends, lane, percentiles)
+        # A kernel visits every lane, and one without variance keeps the status that says why.
+        status = assign(status, lane, xp.where(are_enough | ~has_variance[lane], status[lane], Status.NOT_CONVERGED))
+    return Intervals.checked(parameters.linearised.estimate, ends, status)
+
+
+def _calibration_of_lane(calibration: Calibration, lane: int) -> Calibration:
+    """Keep one sample's variables and targets, for all of its resamples to share."""
+    variables, target = jax.tree.map(lambda leaf: pick(leaf, lane)[None], (calibration.variables, calibration.target))
+    return dataclasses.replace(calibration, variables=variables, target=target)
+
+
+def _resampled_estimates(parameters: Parameters, lane: int, request: Request) -> Floats:
+    """Return one sample's estimates in each resample, of shape (resamples, p).
+
+    A resample draws n − 1 of each stratum's n units, and multiplies a unit's weights by n / (n − 1) for each time that
+    it is drawn. A calibrated sample is resampled from its design weights, and calibrated again by regression.
+    """
+    sample = parameters.sample
+    calibration = sample.calibration
+    weight = pick(sample.weight if calibration is None else calibration.design_weight, lane)
     if calibration is not None:
-        own = jax.tree.map(lambda leaf: pick(leaf, j)[None], (calibration.variables, calibration.target))
-        calibration = dataclasses.replace(calibration, variables=own[0], target=own[1])
-    mass = (pick(sample.share, j) > 0) * (1.0 if sample.multiplicity is None else sample.multiplicity[0])
-    if sample.adds_df is not None:
-        mass = mass * pick(sample.adds_df, j)
-    stratum = np.zeros(len(mass), int) if sample.stratum is None else pick(sample.stratum, j)
-    units = group_take(group_sum(mass, stratum, sample.strata), stratum)
-    rescale = divide(units, units - 1) if sample.has_fixed_size else 1.0
+        calibration = _calibration_of_lane(calibration, lane)
+
+    # An entry's mass is the number of units that it stands for, or zero if it is not resampled.
+    mass = (pick(sample.share, lane) > 0) * (1.0 if sample.multiplicity is None else sample.multiplicity[0])
+    if sample.adds_df is not None:  # of two stages, the second is resampled only within certainty clusters
+        mass = mass * pick(sample.adds_df, lane)
+    stratum = np.zeros(len(mass), int) if sample.stratum is None else pick(sample.stratum, lane)
+    n = group_take(group_sum(mass, stratum, sample.strata), stratum)
+    rescale = divide(n, n - 1) if sample.has_fixed_size else 1.0
 
     def estimates(counts: Floats) -> Floats:
-        factor = counts * rescale + (mass == 0)
-        stages = [group_take(factor, pick(unit, j)) for unit in (sample.unit, sample.subunit) if unit is not None]
-        weights = pad(weight * (math.prod(stages) if stages else factor), sample.padded_rows)
-        return parameters.reweighted(j, weights if calibration is None else regression_weights(calibration, weights))
+        """Return the estimates for the units' counts, which have shape (resamples, units)."""
+        unit_factor = counts * rescale + (mass == 0)
+        stages = [unit for unit in (sample.unit, sample.subunit) if unit is not None]
+        stage_factors = [group_take(unit_factor, pick(unit, lane)) for unit in stages]
+        weights = pad(weight * (math.prod(stage_factors) if stages else unit_factor), sample.padded_rows)
+        if calibration is not None:
+            weights = regression_weights(calibration, weights)
+        return parameters.reweighted(lane, weights)
 
-    width = sample.padded_rows * len(parameters.names)
-    urns = Urns(mass, stratum, 1) if sample.has_fixed_size else Independent(mass)
-    return over_resamples(estimates, urns, request, j, width)
+    urns: Urns | Independent = Independent(mass)
+    if sample.has_fixed_size:
+        urns = Urns(mass, stratum, fewer_draws=1)
+    return over_resamples(estimates, urns, request, lane, numbers_each=sample.padded_rows * len(parameters.names))
 
 
-def _percentiles(replicates: Floats, tail: float) -> tuple[Floats, Mask]:
-    """Of the complete replicates, and whether those are enough: more failures than fit in a tail could hide it."""
-    complete = xp.isfinite(replicates).all(axis=1)
-    values = xp.where(complete, replicates.T, np.inf)
-    last = xp.maximum(complete.sum() - 1, 0)
-    ordered, position = take_rows(values, argsort(values)), last * xp.array([tail, 1 - tail])
-    below = xp.floor(position).astype(int)
-    low, high = (group_take(ordered, own) for own in (below, xp.minimum(below + 1, last)))
-    # A kernel may fail where the host would not, so it leaves the host to judge.
-    needed = len(replicates) * (1 if is_traced(replicates) else 1 - tail)
+def _percentiles(estimates: Floats, tail: float) -> tuple[Floats, Mask]:
+    """Return the quantiles of order `tail` and 1 − `tail` of the complete resamples, and whether those are enough.
+
+    `estimates` has shape (resamples, p), and the quantiles (p, 2). A resample is complete if all of its estimates are
+    finite. More failures than fit in a tail could hide that tail.
+    """
+    is_complete = xp.isfinite(estimates).all(axis=1)
+    sort_keys = xp.where(is_complete, estimates.T, np.inf)
+    last_rank = xp.maximum(is_complete.sum() - 1, 0)
+    ordered = take_rows(sort_keys, argsort(sort_keys))
+
+    position = last_rank * xp.array([tail, 1 - tail])
+    rank_below = xp.floor(position).astype(int)
+    rank_above = xp.minimum(rank_below + 1, last_rank)
+    below = group_take(ordered, rank_below)
+    above = group_take(ordered, rank_above)
     with np.errstate(invalid="ignore"):
-        return low + (high - low) * (position - below), complete.sum() >= needed
+        quantiles = below + (above - below) * (position - rank_below)
 
-
-def intervals(parameters: Parameters, request: Request) -> Intervals:
-    status = parameters.linear_status
-    ends, sound = np.zeros((*status.shape, 2)), (status == Status.CONVERGED).any(axis=1)
-    for j in lanes_of(sound):
-        found, enough = _percentiles(_replicates(parameters, j, request), (1 - request.level) / 2)
-        ends = assign(ends, j, found)
-        status = assign(status, j, xp.where(enough | ~sound[j], status[j], Status.NOT_CONVERGED))
-    return Intervals.checked(parameters.linearised.estimate, ends, status)
+    # A kernel may fail where the host would not, so it leaves the host to judge any failure.
+    least_complete = len(estimates) * (1 if is_traced(estimates) else 1 - tail)
+    return quantiles, is_complete.sum() >= least_complete

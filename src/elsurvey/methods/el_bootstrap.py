@@ -1,11 +1,13 @@
 """The likelihood interval with a bootstrap threshold in place of F or χ².
 
-The parameter's own column of u, at the estimate, is resampled within each sample-size column. Each column draws Σ a
-units, in proportion to a, which gives d the variance that the statistic assumes: n − 1 of n, but for the papers' one.
+The parameter's own column of u, at the estimate, is resampled within each sample-size column. Each of those draws Σ a
+units, in proportion to a, which gives d the variance that the statistic assumes. That is n − 1 of n units, or all n
+under the papers' statistic.
 """
 
 import numpy as np
 
+from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Floats, group_sum, pick
 from elsurvey.engine.columns import Dual, Units
 from elsurvey.engine.dual import solve_dual
@@ -20,36 +22,59 @@ from elsurvey.runtime.deviances import DUAL_COST
 from elsurvey.runtime.steps import run_step
 
 
-def _resampled_deviance(data: tuple[Units, Floats], counts: Floats) -> Floats:
-    units, column = data
-    change = counts - units.share
-    # A unit that is not drawn must not limit the multiplier.
-    drawn = Units(counts, units.size * (counts > 0), units.group, units.groups)
-    size_target = group_sum(change * units.size, units.group, units.groups)
-    block = (column * (counts > 0))[..., None, :]
-    return solve_dual(Dual(drawn, (block,), xp.vecdot(change, column)[..., None], None, size_target)).deviance
-
-
 def intervals(parameters: Parameters, request: Request) -> Intervals:
+    """Return the likelihood intervals whose thresholds are quantiles of each parameter's resampled deviances."""
     # A proportion of 0 or 1 has no column to resample, and keeps its usual threshold.
     status = xp.maximum(parameters.status, parameters.linear_status)
     thresholds = parameters.thresholds(request.confidence)
     # The order statistic that r itself would exceed with probability 1 − level, were it one of the resamples.
-    position = xp.minimum(xp.ceil(request.level * (request.resamples + 1)), request.resamples).astype(int) - 1
-    for k in lanes_of((status == Status.CONVERGED).any(axis=0)):
-        likelihood, (own,) = parameters.likelihood((k,))
-        units, column = likelihood.resampled(own)
-        batch = Batch((units, column), width := units.share.shape[-1])
-        for j in lanes_of(sound := status[:, k] == Status.CONVERGED):
+    rank = xp.minimum(xp.ceil(request.level * (request.resamples + 1)), request.resamples).astype(int) - 1
 
-            def deviances(counts: Floats, batch: Batch = batch, j: int = j) -> Floats:
-                return run_step(_resampled_deviance, batch, np.full(len(counts), j), counts, cost=DUAL_COST, bulky=True)
+    for j in lanes_of((status == Status.CONVERGED).any(axis=0)):
+        likelihood, (position,) = parameters.likelihood((j,))
+        units, column = likelihood.resampled(position)
+        batch = Batch((units, column), units.share.shape[-1])
+        has_column = status[:, j] == Status.CONVERGED
+        for lane in lanes_of(has_column):
+            deviances = _sorted_deviances(parameters.sample, units, batch, lane, request)
+            threshold = xp.where(has_column[lane], deviances[rank], thresholds[lane, j])
+            thresholds = assign(thresholds, (lane, j), threshold)
 
-            mass, group = pick(units.share, j), None if units.group is None else pick(units.group, j)
-            uneven = mass if parameters.sample.strata > 1 else None
-            urns = Urns(mass, group, 0, uneven) if parameters.sample.has_fixed_size else Independent(mass)
-            found = xp.sort(
-                xp.nan_to_num(over_resamples(deviances, urns, request, j, width), nan=np.inf, posinf=np.inf)
-            )
-            thresholds = assign(thresholds, (j, k), xp.where(sound[j], found[position], thresholds[j, k]))
-    return Intervals(parameters.estimate, *parameters.ends(thresholds))
+    estimate = parameters.estimate
+    ends, status = parameters.ends(thresholds)
+    return Intervals(estimate, ends, status)
+
+
+def _sorted_deviances(sample: Sample, units: Units, batch: Batch, lane: int, request: Request) -> Floats:
+    """Return the deviances of one sample's resamples in ascending order. One that failed counts as infinite.
+
+    `batch` holds the `units` and the parameter's column, for all the samples.
+    """
+    mass = pick(units.share, lane)
+    size_column = None if units.group is None else pick(units.group, lane)
+    # Strata that share a sample-size column may differ in a.
+    uneven_mass = mass if sample.strata > 1 else None
+    urns: Urns | Independent = Independent(mass)
+    if sample.has_fixed_size:
+        urns = Urns(mass, size_column, fewer_draws=0, uneven_mass=uneven_mass)
+
+    def deviances_of(counts: Floats) -> Floats:
+        return run_step(_resampled_deviance, batch, np.full(len(counts), lane), counts, cost=DUAL_COST, bulky=True)
+
+    deviances = over_resamples(deviances_of, urns, request, lane, numbers_each=units.share.shape[-1])
+    return xp.sort(xp.nan_to_num(deviances, nan=np.inf, posinf=np.inf))
+
+
+def _resampled_deviance(units_and_column: tuple[Units, Floats], counts: Floats) -> Floats:
+    """Return the deviance of the sample's own estimate in a resample that drew each unit `counts` times.
+
+    The counts take the place of a, and d is the change that they make in each column's total, Σ (count − a) u.
+    """
+    units, column = units_and_column
+    change = counts - units.share
+    # A unit that is not drawn must not limit the multiplier.
+    drawn_units = Units(counts, units.size * (counts > 0), units.group, units.groups)
+    size_target = group_sum(change * units.size, units.group, units.groups)
+    drawn_column = (column * (counts > 0))[..., None, :]
+    target = xp.vecdot(change, column)[..., None]
+    return solve_dual(Dual(drawn_units, (drawn_column,), target, size_target=size_target)).deviance

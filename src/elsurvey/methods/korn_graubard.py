@@ -14,6 +14,7 @@ from elsurvey.methods.base import Intervals, Request
 
 
 def _is_proportion(analysis: Analysis) -> bool:
+    """Return whether the parameters are shares of categories, means of 0/1 columns, or poverty rates."""
     estimator = analysis.estimator.without_response
     if isinstance(estimator, LinearEstimator) and estimator.is_mean and estimator.kind == "mean":
         return estimator.categories or bool(np.isin(analysis.rows.values[:, list(estimator.sources)], (0, 1)).all())
@@ -21,17 +22,29 @@ def _is_proportion(analysis: Analysis) -> bool:
 
 
 def intervals(parameters: Parameters, request: Request) -> Intervals:
+    """Return Clopper and Pearson's interval for n* p̂ events in n* trials.
+
+    The effective size is n* = p̂ (1 − p̂) / se², times (t on rows − 1 df / t on the design's df)².
+    """
     if not isinstance(parameters, Analysis) or not _is_proportion(parameters):
         raise ElsurveyError(
             'method="korn-graubard" is for proportion(), poverty_rate() and the mean of a 0/1 column, neither '
             'standardised, joined nor derived. Use "el" or "wald".'
         )
-    share, status = parameters.estimate, parameters.linear_status
-    tail, rows = (1 - request.level) / 2, parameters.rows.inside.sum(axis=-1)[:, None]
+    proportion = parameters.estimate
+    status = parameters.linear_status
+    tail = (1 - request.level) / 2
+    rows = parameters.rows.inside.sum(axis=-1)[:, None]
+
     # With no variance to compare with, as at 0 and 1, the effective size is the number of rows.
-    size = np.where(status == Status.DEGENERATE, rows, divide(share * (1 - share), parameters.se**2))
-    size = size * (special.stdtrit(rows - 1, tail) / special.stdtrit(parameters.df[:, None], tail)) ** 2
-    events = size * share
-    lower = np.where(share == 0, 0, special.betaincinv(events, size - events + 1, tail))
-    upper = np.where(share == 1, 1, special.betaincinv(events + 1, size - events, 1 - tail))
-    return Intervals.checked(share, np.stack([lower, upper], axis=-1), np.where(status == Status.DEGENERATE, 0, status))
+    has_no_variance = status == Status.DEGENERATE
+    effective_size = np.where(has_no_variance, rows, divide(proportion * (1 - proportion), parameters.se**2))
+    t_ratio = special.stdtrit(rows - 1, tail) / special.stdtrit(parameters.df[:, None], tail)
+    effective_size = effective_size * t_ratio**2
+
+    events = effective_size * proportion
+    non_events = effective_size - events
+    lower = np.where(proportion == 0, 0, special.betaincinv(events, non_events + 1, tail))
+    upper = np.where(proportion == 1, 1, special.betaincinv(events + 1, non_events, 1 - tail))
+    status = np.where(has_no_variance, int(Status.CONVERGED), status)
+    return Intervals.checked(proportion, np.stack([lower, upper], axis=-1), status)

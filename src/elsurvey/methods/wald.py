@@ -1,4 +1,4 @@
-"""θ̂ ± t·se, by linearisation."""
+"""Wald's interval θ̂ ± t·se, with the standard error from linearisation."""
 
 from elsurvey.engine.arrays import PerParameter
 from elsurvey.engine.namespace import xp
@@ -8,17 +8,18 @@ from elsurvey.likelihoods.thresholds import Level
 from elsurvey.methods.base import Intervals, Request
 
 
-def _thresholds(parameters: Parameters, level: Level) -> PerParameter:
+def _squared_t(parameters: Parameters, level: Level) -> PerParameter:
+    """Return t² on the design's df, or on Barnard and Rubin's if the parameters are pooled over imputations."""
     if parameters.imputations:
         return level.threshold(pooling_figures(parameters).df)
     return parameters.rival_thresholds(level)
 
 
 def intervals(parameters: Parameters, request: Request) -> Intervals:
-    fitted = parameters.linearised
-    estimate, half = (
-        fitted.estimate,
-        xp.sqrt(_thresholds(parameters, request.confidence)) * fitted.se,
-    )
-    status = xp.maximum(fitted.linear_status, parameters.linear_status)
-    return Intervals.checked(estimate, xp.stack([estimate - half, estimate + half], axis=-1), status)
+    """Return θ̂ ± t·se. On a calibrated design, both θ̂ and se are those of the regression estimator."""
+    linearised = parameters.linearised
+    estimate = linearised.estimate
+    half_width = xp.sqrt(_squared_t(parameters, request.confidence)) * linearised.se
+    status = xp.maximum(linearised.linear_status, parameters.linear_status)
+    ends = xp.stack([estimate - half_width, estimate + half_width], axis=-1)
+    return Intervals.checked(estimate, ends, status)

@@ -39,7 +39,7 @@ def circle(names):
 
 FIGURES = {
     "forest": lambda: intervals.forest(estimates(LONG), 0.95, None),
-    "unbroken": lambda: intervals.forest(estimates([own.replace(" ", "_") for own in LONG]), 0.95, None, log=True),
+    "unbroken": lambda: intervals.forest(estimates([label.replace(" ", "_") for label in LONG]), 0.95, None, log=True),
     "domains": lambda: intervals.forest(
         estimates(pd.MultiIndex.from_product([LONG, LONG[:1]], names=[LONG[1], "parameter"])), 0.95, None
     ),
@@ -91,15 +91,15 @@ def test_a_ratio_whose_interval_reaches_zero_runs_to_the_edge():
 
 def apart(artists):
     artists[0].figure.canvas.draw()
-    boxes = [own.get_window_extent().padded(1) for own in artists]
+    boxes = [artist.get_window_extent().padded(1) for artist in artists]
     return not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
 @pytest.mark.parametrize(("centre", "unit"), [(0, 1e-3), (-0.02, 4e-3), (1e9, 1), (3e6, 4e5), (0, 1e-12)])
 def test_ticks_are_exact_and_apart_on_narrow_axes(centre, unit):
     values = centre + unit * np.linspace(-3, 3, 50)
-    own = Curve("x", values, np.linspace(-3, 3, 50) ** 2, centre, 0.95, 3.84, values[[9, -9]])
-    ax = regions.deviance_curve(own, plt.subplots(figsize=(2.4, 2))[1], annotate=False)
+    parabola = Curve("x", values, np.linspace(-3, 3, 50) ** 2, centre, 0.95, 3.84, values[[9, -9]])
+    ax = regions.deviance_curve(parabola, plt.subplots(figsize=(2.4, 2))[1], annotate=False)
     labels = ax.get_xticklabels()
     assert apart(labels) and not ax.xaxis.get_offset_text().get_text()
     shown = [float(label.get_text().replace(",", "").replace("\N{MINUS SIGN}", "-")) for label in labels]

@@ -6,13 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from elsurvey.engine.arrays import Floats
-from elsurvey.plots.style import BLUE, GREY, LITERAL, ORANGE, percent, prepared, wrapped
+from elsurvey.plots.style import GREY, GRID_GREY, LITERAL, PALETTE, TITLE_WIDTH, percent, styled_axes, wrapped
 
-_COLOURS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", GREY)
-_LINES = ("-", "--", ":")
-MOST_CURVES = len(_COLOURS) * len(_LINES)
+_COLOURS = (*PALETTE, GREY)
+_DASHES = ("-", "--", ":")
+MOST_CURVES = len(_COLOURS) * len(_DASHES)
+# In characters.
+_LEGEND_WIDTH = 30
+# A curve that was estimated at fewer times than this has a marker at each.
+_FEW_TIMES = 10
 
 
 def survival_curves(
@@ -25,30 +30,69 @@ def survival_curves(
     title: str,
     steps: bool,
 ) -> Axes:
-    """Each frame has a row for each time. Unless they are all the curve's `steps`, lines join them."""
-    labels, order = [wrapped(label, 30) for label, _ in curves], np.argsort(times)
-    lines = [line for label in (wrapped(title, 30), *labels) for line in label.splitlines()]
+    """Draw survival curves with their pointwise intervals at this level.
+
+    Each curve is a label and a frame with the estimate and its ends at each of the `times`. `steps` says that those are
+    all the times at which the curve falls, so that it is drawn as a staircase. Otherwise straight lines join them.
+    `across` is the title of the time axis, and `title` that of the legend, which is left out if it is empty.
+    """
+    labels = [wrapped(label, _LEGEND_WIDTH) for label, _ in curves]
+    legend_title = wrapped(title, _LEGEND_WIDTH)
+    legend_lines = [line for text in (legend_title, *labels) for line in text.splitlines()]
     # In inches: the legend stands beside the axes, and the figure grows to hold it.
-    ax = prepared(ax, (6 + 0.085 * max(map(len, lines), default=0), max(4.2, 1 + 0.23 * len(lines))))
-    origin = int(times.min() > 0)
-    x, drawn = np.append([0] * origin, times[order]), []
-    for (_, frame), (line, colour) in zip(curves, itertools.product(_LINES, _COLOURS)):
-        y, lower, upper = (np.append([1] * origin, frame[name].iloc[order]) for name in ("estimate", "lower", "upper"))
-        ax.fill_between(x, lower, upper, step="post" if steps else None, color=colour, alpha=0.18, linewidth=0)
-        marker = "o" if len(times) < 10 and not steps else None
-        style = {"drawstyle": "steps-post" if steps else "default", "marker": marker, "markersize": 4}
-        drawn += ax.plot(x, y, color=colour, linestyle=line, markevery=slice(origin, None), **style)  # type: ignore[arg-type]
-    ax.set_xlabel(wrapped(across, 52), **LITERAL)
+    width = 6 + 0.085 * max(map(len, legend_lines), default=0)
+    height = max(4.2, 1 + 0.23 * len(legend_lines))
+    ax = styled_axes(ax, (width, height))
+
+    handles = [
+        _draw_curve(ax, times, frame, colour, dash, steps=steps)
+        for (_, frame), (dash, colour) in zip(curves, itertools.product(_DASHES, _COLOURS))
+    ]
+
+    ax.set_xlabel(wrapped(across, TITLE_WIDTH), **LITERAL)
     ax.set_ylabel(f"survival, with pointwise {percent(level)} intervals")
     ax.set_xlim(left=0)
-    ax.set_ylim(max(ax.get_ylim()[0], -0.01), min(ax.get_ylim()[1], 1.01))
-    ax.grid(axis="y", color="#e5e5e5")
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(max(bottom, -0.01), min(top, 1.01))
+    ax.grid(axis="y", color=GRID_GREY)
     ax.set_axisbelow(True)
     if title:
-        options: dict = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "alignment": "left"}
-        legend = ax.legend(drawn, [" "] * len(drawn), title=wrapped(title, 30), **options)
-        legend.get_title().set(**LITERAL)
-        # Set afterwards, since a legend leaves out a label that begins with an underscore.
-        for text, label in zip(legend.get_texts(), labels):
-            text.set(text=label, **LITERAL)
+        _add_legend(ax, handles, labels, legend_title)
     return ax
+
+
+def _draw_curve(ax: Axes, times: Floats, frame: pd.DataFrame, colour: str, dash: str, *, steps: bool) -> Line2D:
+    """Draw one curve and its band, and return the curve. It starts from 1 at time zero, unless it has that time."""
+    order = np.argsort(times)
+    added_points = int(times.min() > 0)
+
+    def from_time_zero(column: str) -> Floats:
+        return np.append([1] * added_points, frame[column].iloc[order])
+
+    x = np.append([0] * added_points, times[order])
+    lower = from_time_zero("lower")
+    upper = from_time_zero("upper")
+    ax.fill_between(x, lower, upper, step="post" if steps else None, color=colour, alpha=0.18, linewidth=0)
+    (line,) = ax.plot(
+        x,
+        from_time_zero("estimate"),
+        color=colour,
+        linestyle=dash,
+        markevery=slice(added_points, None),
+        drawstyle="steps-post" if steps else "default",
+        marker="o" if len(times) < _FEW_TIMES and not steps else None,
+        markersize=4,
+    )
+    return line
+
+
+def _add_legend(ax: Axes, handles: list[Line2D], labels: list[str], title: str) -> None:
+    """Put a legend to the right of the axes."""
+    blanks = [" "] * len(handles)
+    legend = ax.legend(
+        handles, blanks, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, alignment="left"
+    )
+    legend.get_title().set(**LITERAL)
+    # The labels are set afterwards, since a legend leaves out one that begins with an underscore.
+    for text, label in zip(legend.get_texts(), labels):
+        text.set(text=label, **LITERAL)

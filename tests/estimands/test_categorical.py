@@ -54,7 +54,8 @@ def test_the_intervals_follow_the_rules(graded, clustered, survey):
         expected = Jackknife(survey, g, fit.estimate)
         approx(fit.confint(), [expected.interval(j) for j in range(len(fit.names))], atol=1e-6)
         margins = fit.predictive_margins("x", values=[2])
-        approx([margins.estimate, margins.se], [(own := fit.predict({"x": [2]})).estimate, own.se], rtol=1e-8)
+        prediction = fit.predict({"x": [2]})
+        approx([margins.estimate, margins.se], [prediction.estimate, prediction.se], rtol=1e-8)
 
 
 @pytest.mark.parametrize("small_sample", [True, pytest.param("profile", marks=pytest.mark.slow)])

@@ -10,7 +10,7 @@ import elsurvey as els
 def lorenz(table, weight):
     """The curve joins the points of cumulative weight and income."""
     order = np.argsort(table["y"].to_numpy())
-    people, income = (np.append(0, np.cumsum(own[order])) for own in (weight, weight * table["y"].to_numpy()))
+    people, income = (np.append(0, np.cumsum(amount[order])) for amount in (weight, weight * table["y"].to_numpy()))
     return np.interp([0.1, 0.5, 0.93], people / people[-1], income / income[-1])
 
 
@@ -34,7 +34,7 @@ CASES = {
 @pytest.mark.parametrize(("estimand", "plain"), CASES.values(), ids=CASES)
 def test_the_value_and_its_linearisation(people, clustered, estimand, plain, ties):
     table, weight = people.round({"y": 0}) if ties else people, people["w"].to_numpy()
-    slopes = np.array([plain(table, weight + own) - plain(table, weight - own) for own in 1e-5 * np.eye(120)]) / 2e-5
+    slopes = np.array([plain(table, weight + step) - plain(table, weight - step) for step in 1e-5 * np.eye(120)]) / 2e-5
     names = [f"slope{j}" for j in range(slopes.shape[1])]
     design = clustered(table.assign(**dict(zip(names, slopes.T))))
     fit = design.fit(estimand)

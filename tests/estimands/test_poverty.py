@@ -58,10 +58,8 @@ def test_the_persistent_rate(incomes, clustered, survey):
     assert fit.estimate[0] == pytest.approx(expected)
     assert 0 < expected < np.average(poor[0], weights=survey.weight)
     # Holding the four medians at their estimates can only raise the deviance.
-    medians = [
-        (own := oracle.Positions(incomes[f"wave{j}"].to_numpy(), survey.weight)).g(own.estimate(0.5), 0.5)
-        for j in range(4)
-    ]
+    waves = [oracle.Positions(incomes[f"wave{j}"].to_numpy(), survey.weight) for j in range(4)]
+    medians = [positions.g(positions.estimate(0.5), 0.5) for positions in waves]
     for end in fit.confint()[0]:
         assert survey.deviance(np.column_stack([*medians, (poor[0] & (sum(poor[1:]) >= 2)) - end])) > survey.threshold()
     assert 0 < fit.confint()[0, 0] < expected < fit.confint()[0, 1] < expected + 4 * fit.se[0]

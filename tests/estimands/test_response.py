@@ -35,8 +35,8 @@ def test_the_response_model_is_stacked_and_profiled_out(gappy, profile_of, surve
 
     def deviance(coefficients, end):
         chance = special.expit(terms @ coefficients)
-        own = positions.g(positions.span(end, 0)[0], 0.5) if kind == "quantile" else y - end * (kind == "mean")
-        g = np.column_stack([answered * own / chance, terms * (answered - chance)[:, None]])
+        plain_g = positions.g(positions.span(end, 0)[0], 0.5) if kind == "quantile" else y - end * (kind == "mean")
+        g = np.column_stack([answered * plain_g / chance, terms * (answered - chance)[:, None]])
         return survey.deviance(g, survey.weight @ g - [end * (kind == "total"), 0, 0])
 
     for end in fit.confint()[0]:
@@ -80,9 +80,9 @@ def test_a_redundant_term_of_the_response_model_changes_nothing(gappy, clustered
 def test_a_sample_of_a_batch_may_lack_a_class(people):
     table = in_classes(people)
     tables = [table, *(table.assign(kind=table["kind"].replace(lost, "c")) for lost in "ab")]
-    data = {name: np.stack([own[name].to_numpy() for own in tables]) for name in ("y", "kind", "answered")}
+    data = {name: np.stack([table[name].to_numpy() for table in tables]) for name in ("y", "kind", "answered")}
     found = els.fit_batch(els.mean("y"), data, response="answered ~ kind").confint()
-    expected = [els.Design(own).fit(els.mean("y"), response="answered ~ kind").confint() for own in tables]
+    expected = [els.Design(table).fit(els.mean("y"), response="answered ~ kind").confint() for table in tables]
     np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 

@@ -73,8 +73,8 @@ def test_successes_and_failures_are_a_row_for_each_trial(people, clustered, kind
     people = people.assign(s=people["x"].round().astype(int), f=people.index % 3)
     trials = people.loc[people.index.repeat(people["s"] + people["f"])]
     trials = trials.assign(success=trials.groupby(level=0).cumcount() < trials["s"])
-    designs = [clustered(own, small_sample="profile" if kind == "profile" else True) for own in (people, trials)]
-    counted, single = (own.to_replicates("jkn") for own in designs) if kind == "replicates" else designs
+    designs = [clustered(table, small_sample="profile" if kind == "profile" else True) for table in (people, trials)]
+    counted, single = (design.to_replicates("jkn") for design in designs) if kind == "replicates" else designs
     for left, link in (("cbind(s, f)", "logit"), ("s + f", "probit")):
         fit = counted.fit(logistic(f"{left} ~ z", link=link))
         expected = single.fit(logistic("success ~ z", link=link))

@@ -42,8 +42,8 @@ def test_gini_is_the_mean_difference_with_ties_and_in_a_domain(people, clustered
     y, domain = people["y"].round().to_numpy(), (people["z"] < 1).to_numpy()
 
     def plain(weight):
-        own = weight * domain
-        return own @ np.abs(y - y[:, None]) @ own / (2 * own.sum() * (own @ y))
+        in_domain = weight * domain
+        return in_domain @ np.abs(y - y[:, None]) @ in_domain / (2 * in_domain.sum() * (in_domain @ y))
 
     fit = clustered(people.assign(y=y)).fit(els.gini("y"), where=domain)
     approx([*fit.estimate, *fit.se], [plain(survey.weight), *linearised_se(survey, plain)], rtol=1e-7)

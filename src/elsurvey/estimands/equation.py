@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, checked_keywords, unknown
 from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows
+from elsurvey.estimands.signatures import Signature
 from elsurvey.estimands.solving import Solved, solve_nonsmooth, solve_smooth
 from elsurvey.limits import check_limit
 from elsurvey.runtime.compiled import call
@@ -22,7 +23,10 @@ from elsurvey.runtime.pickling import HoldsFunctions
 from elsurvey.tables.row_functions import RowFunction
 from elsurvey.tables.table import Table
 
-_REASONS = {
+# A (lower, upper) pair for each parameter.
+_Bounds: TypeAlias = tuple[tuple[float, float], ...]
+
+_FAILURE_REASONS = {
     Status.INVALID_INPUT: "The function is not finite at start for some rows. Give a start at which it is defined.",
     Status.NOT_CONVERGED: (
         "The estimating equations were not solved from this start. Give a start nearer the solution, check that one "
@@ -33,70 +37,102 @@ _REASONS = {
 
 @pytree
 class _UserEquations(Equations):
-    values: Floats = per_row()
-    bounds: Floats | None
+    """The user's g on every row of one sample. θ is the parameters themselves, and g is NaN outside their bounds."""
+
+    values: Floats = per_row()  # (columns, rows)
+    bounds: Floats | None  # (p, 2)
     g: Traced
 
     def rows(self, theta: Floats) -> Floats:
-        rows = jax.vmap(self.g.__call__, (None, 1), 1)(theta, self.values)
-        if self.bounds is None:
-            return rows
-        return jnp.where(jnp.all((self.bounds[:, 0] <= theta) & (theta <= self.bounds[:, 1])), rows, jnp.nan)
+        """Map the user's function, which is written for one row, over all the rows."""
+        g = jax.vmap(self.g.__call__, in_axes=(None, 1), out_axes=1)(theta, self.values)
+        if self.bounds is not None:
+            is_within_bounds = jnp.all((self.bounds[:, 0] <= theta) & (theta <= self.bounds[:, 1]))
+            g = jnp.where(is_within_bounds, g, jnp.nan)
+        return cast(Floats, g)
 
 
 def behaviour_of(equations: Equations, start: tuple[float, ...]) -> list[list[float]]:
-    """Σ |g| and Σ max(g, 0) at two points. Unlike g's code, these see its constants and survive a new Python."""
+    """Return the sums by which a checkpoint knows a user's g: Σ |g| and Σ max(g, 0), at the start and near it.
+
+    Unlike g's code, these sums see its constants and survive a new Python.
+    """
     sums = []
     for theta in (np.array(start), 1.01 * np.array(start) + 0.01):
-        rows = np.nan_to_num(call(type(equations).rows, equations, theta), posinf=0, neginf=0)
-        sums += [xp.abs(rows).sum(axis=1).tolist(), xp.maximum(rows, 0).sum(axis=1).tolist()]
+        g = np.nan_to_num(call(type(equations).rows, equations, theta), posinf=0, neginf=0)
+        sums.append(xp.abs(g).sum(axis=1).tolist())
+        sums.append(xp.maximum(g, 0).sum(axis=1).tolist())
     return sums
 
 
-def solved_problem(solved: Solved, **fields: Any) -> Problem:
-    equations, reason = solved.equations, "" if is_traced(solved.status) else _REASONS.get(solved.status[0], "")
+def failure_reason(solved: Solved) -> str:
+    """Return the message for the user if the first sample's equations were not solved. A trace has none."""
+    if is_traced(solved.status):
+        return ""
+    return _FAILURE_REASONS.get(solved.status[0], "")
+
+
+def solved_problem(solved: Solved, *, limits: Floats | None = None, smooth: bool = True) -> Problem:
+    """Make the `Problem` of equations that `solve_smooth` has solved, or with `smooth=False` `solve_nonsmooth`."""
+    equations = solved.equations
     return Problem(
-        equations.origin, equations.basis, solved.status, solved.magnitude, lambda: equations, reason=reason, **fields
+        estimate=equations.origin,
+        to_parameters=equations.basis,
+        status=solved.status,
+        magnitude=solved.magnitude,
+        equations=lambda: equations,
+        reason=failure_reason(solved),
+        limits=limits,
+        nonsmooth=0 if smooth else equations.origin.shape[1],
+        jacobian=None if smooth else solved.jacobian,
     )
 
 
 @dataclass(frozen=True)
 class Equation(Estimand, HoldsFunctions):
-    g: Callable
+    """The request that `equation` makes."""
+
+    g: Callable[..., Any]
     start: tuple[float, ...]
     names: tuple[str, ...]
     smooth: bool
-    bounds: tuple[tuple[float, float], ...] | None
+    bounds: _Bounds | None
 
-    def _inspect(self, table: Table) -> RowFunction:
-        return RowFunction(self.g, table, "g(theta, row)", (len(self.start),))
+    def _row_function(self, table: Table) -> RowFunction:
+        """Trace g once, to learn which of the table's columns it reads and how many values it returns."""
+        theta_shape = (len(self.start),)
+        return RowFunction(self.g, table, "g(theta, row)", theta_shape)
 
-    def signature(self, table: Table, values: Floats) -> list:
-        behaviour = behaviour_of(_UserEquations(values, None, self._inspect(table).traced()), self.start)
-        return ["equation", self.names, self.start, self.smooth, self.bounds, behaviour]
+    def signature(self, table: Table, values: Floats) -> Signature:
+        equations = _UserEquations(values, bounds=None, g=self._row_function(table).traced())
+        return ["equation", self.names, self.start, self.smooth, self.bounds, behaviour_of(equations, self.start)]
 
     def columns(self, table: Table) -> tuple[str, ...]:
-        return self._inspect(table).columns
+        return self._row_function(table).columns
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
-        g = self._inspect(table)
+        """Read the columns that g uses, and check that it has an equation for each parameter."""
+        g = self._row_function(table)
         components = g.size
         if components < len(self.start):
             raise ElsurveyError(
                 f"g returns {components} values for {len(self.start)} parameters. It needs one for each."
             )
         check_limit("parameters", components)
-        return _EquationEstimator(self.names, self.start, self.bounds, self.smooth, g.traced(), components), g.values()
+        estimator = _EquationEstimator(self.names, self.start, self.bounds, self.smooth, g.traced(), components)
+        return estimator, g.values()
 
 
 @dataclass(frozen=True)
 class _EquationEstimator(Estimator):
+    """A user's estimating function, traced. The values are the columns that it reads."""
+
     names: tuple[str, ...]
     start: tuple[float, ...]
-    bounds: tuple[tuple[float, float], ...] | None
+    bounds: _Bounds | None
     smooth: bool
     g: Traced
-    components: int
+    components: int  # the number of values that g returns
     kernel_data = ("start", "bounds", "g")
 
     @property
@@ -104,40 +140,48 @@ class _EquationEstimator(Estimator):
         return self.smooth
 
     def problem(self, rows: Rows) -> Problem:
-        count = len(rows.values)
+        """Solve the equations numerically, from the same start in every sample."""
+        sample_count = len(rows.values)
         bounds = None if self.bounds is None else xp.array([self.bounds])
         equations = _UserEquations(rows.values, bounds, self.g)
-        start = xp.tile(xp.array(self.start), (count, 1))
-        limits = None if bounds is None else xp.repeat(bounds, count, axis=0)
-        if self.smooth:
-            return solved_problem(solve_smooth(equations, rows.weight, start, self.components), limits=limits)
-        solved = solve_nonsmooth(equations, rows.weight, start, self.components)
-        return solved_problem(solved, limits=limits, nonsmooth=len(self.names), jacobian=solved.jacobian)
+        start = xp.tile(xp.array(self.start), (sample_count, 1))
+        limits = None if bounds is None else xp.repeat(bounds, sample_count, axis=0)
+
+        solve = solve_smooth if self.smooth else solve_nonsmooth
+        solved = solve(equations, rows.weight, start, self.components)
+        return solved_problem(solved, limits=limits, smooth=self.smooth)
 
 
 def start_and_names(start: Any, names: Sequence[str] | None) -> tuple[tuple[float, ...], tuple[str, ...]]:
+    """Check a user's starting values, and name the parameters. A dict's keys serve as names if none are given."""
     if isinstance(start, Mapping):
-        start, names = list(start.values()), names or list(start)
+        names = names or list(start)
+        start = list(start.values())
     try:
-        values = np.atleast_1d(np.asarray(start, dtype=float))
+        numbers = np.atleast_1d(np.asarray(start, dtype=float))
     except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.ndim != 1 or not len(values) or not xp.isfinite(values).all():
+        numbers = np.array([np.nan])  # to be refused below
+    if numbers.ndim != 1 or not len(numbers) or not xp.isfinite(numbers).all():
         raise ElsurveyError(f"start must be one finite number for each parameter, not {start!r}.")
-    check_limit("parameters", len(values))
-    return tuple(values.tolist()), parameter_names(names, len(values), "theta")
+    check_limit("parameters", len(numbers))
+    return tuple(numbers.tolist()), parameter_names(names, len(numbers), stem="theta")
 
 
 def parameter_names(names: Sequence[str] | None, count: int, stem: str) -> tuple[str, ...]:
+    """Check a user's names for `count` parameters. By default one is called `stem`, and several `stem[0]` and so on."""
     if names is None:
-        return (stem,) if count == 1 else tuple(f"{stem}[{j}]" for j in range(count))
+        if count == 1:
+            return (stem,)
+        return tuple(f"{stem}[{j}]" for j in range(count))
+
     given = (names,) if isinstance(names, str) else tuple(map(str, names))
     if len(given) != count or len(set(given)) != count:
         raise ElsurveyError(f"names must be {count} distinct names, one for each parameter, not {names!r}.")
     return given
 
 
-def _read_bounds(bounds: Any, start: tuple[float, ...], names: tuple[str, ...]) -> tuple[tuple[float, float], ...]:
+def _read_bounds(bounds: Any, start: tuple[float, ...], names: tuple[str, ...]) -> _Bounds:
+    """Turn a user's list or dict of bounds into a pair for each parameter, and check that they hold the start."""
     if isinstance(bounds, Mapping):
         for name in bounds:
             if name not in names:
@@ -147,11 +191,13 @@ def _read_bounds(bounds: Any, start: tuple[float, ...], names: tuple[str, ...]) 
         pairs = np.array(bounds, dtype=float).reshape(len(names), 2)
     except (TypeError, ValueError):
         raise ElsurveyError(f"bounds must be a (lower, upper) pair for each of the {len(names)} parameters.") from None
+
+    # None has become NaN, and leaves its side open.
     pairs = xp.where(xp.isnan(pairs), [-np.inf, np.inf], pairs)
-    for name, value, (lower, upper) in zip(names, start, pairs):
-        if not lower <= value <= upper:
-            raise ElsurveyError(f"The start of {name!r}, {value:g}, is outside its bounds ({lower:g}, {upper:g}).")
-    return tuple(map(tuple, pairs.tolist()))
+    for name, initial, (lower, upper) in zip(names, start, pairs):
+        if not lower <= initial <= upper:
+            raise ElsurveyError(f"The start of {name!r}, {initial:g}, is outside its bounds ({lower:g}, {upper:g}).")
+    return tuple((lower, upper) for lower, upper in pairs.tolist())
 
 
 @checked_keywords
@@ -163,19 +209,54 @@ def equation(
     smooth: bool = True,
     bounds: Any = None,
 ) -> Estimand:
-    """The θ at which the population total of `g(theta, row)` is zero.
+    """The θ at which the population total of your own estimating function `g(theta, row)` is zero.
 
-    Write `g` in `jax.numpy` for one row, which maps column names to numbers. It returns at least as many values as
-    there are parameters; with more, θ̂ minimises the deviance and `fit.overidentification()` tests the surplus.
-    `start` is a list, or a dict that also gives the names. Pass `smooth=False` if `g` jumps in θ. `bounds` is a
-    (lower, upper) pair for each parameter, or a dict of some; None leaves a side open.
+    Parameters
+    ----------
+    g : callable
+        The estimating function, written in `jax.numpy` for one row. `theta` is a vector, and `row` maps column names to
+        numbers. It returns at least as many values as there are parameters. With more, θ̂ minimises the deviance, and
+        `fit.overidentification()` tests the surplus. Variables that `g` closes over are copied at the fit.
+    start : float, list of float or dict
+        A starting value for each parameter. A dict also gives the parameters' names.
+    names : list of str, optional
+        The parameters' names. By default they are `theta`, or `theta[0]`, `theta[1]` and so on.
+    smooth : bool, default True
+        Pass False if `g` jumps in θ.
+    bounds : list of pairs or dict, optional
+        A (lower, upper) pair for each parameter, or a dict of pairs for some of them by name. None leaves a side open.
 
-    A column of text can be compared with a level, as in `row["race"] == "Black"`, `!=` or `.isin([...])`. Its `.code`
-    is the level's position, for `theta[row["race"].code]`, and `.indicators` has a 0 or 1 for each level. The levels
-    are those that occur in the table, sorted or in a categorical's own order. Variables that `g` closes over are copied
-    at the fit.
+    Returns
+    -------
+    Estimand
+        What to pass to `Design.fit`, `fit_batch` or `simulate`.
+
+    Notes
+    -----
+    The estimate solves Σ w g(θ, row) = 0.
+
+    A column of text can be compared with a level, as in `row["race"] == "Black"`, or with `!=` or `.isin([...])`. Its
+    `.code` is the level's position, for `theta[row["race"].code]`, and `.indicators` has a 0 or 1 for each level. The
+    levels are those that occur in the table, sorted or in a categorical's own order.
+
+    References
+    ----------
+    Berger, Y. G. and De La Riva Torres, O. A unified theory of empirical likelihood confidence intervals for survey
+    data with unequal probabilities and non negligible sampling fractions.
+
+    Examples
+    --------
+    A geometric mean:
+
+    >>> import elsurvey as els
+    >>> import jax.numpy as jnp
+    >>> geometric_mean = els.equation(lambda theta, row: jnp.log(row["y"] / theta[0]), start={"centre": 3.0})
+    >>> els.Design({"y": [1.0, 2, 4, 8, 16]}).fit(geometric_mean).estimate.round(2)
+    array([4.])
     """
     if not callable(g):
         raise ElsurveyError(f"g must be a function g(theta, row), not {g!r}.")
-    values, labels = start_and_names(start, names)
-    return Equation(g, values, labels, smooth, None if bounds is None else _read_bounds(bounds, values, labels))
+    start, names = start_and_names(start, names)
+    if bounds is not None:
+        bounds = _read_bounds(bounds, start, names)
+    return Equation(g, start, names, smooth, bounds)

@@ -1,17 +1,12 @@
 """The Gini coefficient, the quintile share ratio and the poverty gap, as Eurostat defines them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from elsurvey.designs.knots import Knots
-from elsurvey.engine.arrays import (
-    Floats,
-    Ints,
-    Mask,
-    PerRow,
-    take_rows,
-)
+from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, take_rows
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.sorting import argsort, unsorted
 from elsurvey.errors import checked_keywords
@@ -19,38 +14,73 @@ from elsurvey.estimands.base import Caution, Estimand, Estimator, Rows, column_n
 from elsurvey.estimands.linearised import Linearised, LinearisedEstimator
 from elsurvey.estimands.poverty import checked_line_fraction
 from elsurvey.estimands.quantile import kernel_density
+from elsurvey.estimands.signatures import Signature
 from elsurvey.tables.table import Table
 
+# A cumulative share of the weight this near a quantile's order falls on it exactly.
+_ROUNDING = 1e-12
 
-def _sorted(rows: Rows) -> tuple[PerRow, PerRow, Ints]:
-    """The incomes in rising order, their weights, and that order."""
+
+class _SortedIncomes(NamedTuple):
+    """Each sample's rows in rising order of income. The arrays have the shape (samples, rows)."""
+
+    y: PerRow
+    weight: PerRow
+    order: Ints  # each sorted row's position among the original rows
+
+
+def _sort_by_income(rows: Rows) -> _SortedIncomes:
     y, weight = xp.broadcast_arrays(rows.values[:, 0], rows.weight)
     order = argsort(y)
-    return take_rows(y, order), take_rows(weight, order), order
+    return _SortedIncomes(take_rows(y, order), take_rows(weight, order), order)
 
 
-def _total(terms: PerRow) -> Floats:
+def _sum_rows(terms: PerRow) -> Floats:
+    """Sum over each sample's rows. The result has the shape (samples, 1), so it broadcasts against them."""
     return terms.sum(axis=-1, keepdims=True)
 
 
-def _step_quantile(ordered: PerRow, weight: PerRow, share: float) -> Floats:
-    """The first value whose cumulative weight passes the share, or midway to the next if it falls on it exactly."""
-    cumulative = xp.cumsum(weight, axis=-1) / _total(weight)
-    ends = [(cumulative > share + slack).argmax(axis=-1, keepdims=True) for slack in (-1e-12, 1e-12)]
-    return (xp.take_along_axis(ordered, ends[0], axis=-1) + xp.take_along_axis(ordered, ends[1], axis=-1)) / 2
+def _step_quantile(sorted_y: PerRow, sorted_weight: PerRow, share: float) -> Floats:
+    """Return the first value whose cumulative share of the weight passes `share`, with the shape (samples, 1).
+
+    If a value's cumulative share is exactly `share`, the quantile is midway between that value and the next.
+    """
+    cumulative_share = xp.cumsum(sorted_weight, axis=-1) / _sum_rows(sorted_weight)
+    first_to_reach = (cumulative_share > share - _ROUNDING).argmax(axis=-1, keepdims=True)
+    first_to_pass = (cumulative_share > share + _ROUNDING).argmax(axis=-1, keepdims=True)
+    lower = xp.take_along_axis(sorted_y, first_to_reach, axis=-1)
+    upper = xp.take_along_axis(sorted_y, first_to_pass, axis=-1)
+    return (lower + upper) / 2
 
 
-def _limits(y: PerRow, low: float, high: float) -> Floats:
-    """The range, which holds unless some income is negative."""
-    return xp.where((y.min(axis=-1) >= 0)[:, None, None], np.array([low, high]), np.array([-np.inf, np.inf]))
+def _zero_to_one_unless_negative(y: PerRow) -> Floats:
+    """Return the limits (0, 1) for each sample, or no limits for a sample in which some income is negative."""
+    is_never_negative = y.min(axis=-1) >= 0
+    return xp.where(is_never_negative[:, None, None], np.array([0, 1]), np.array([-np.inf, np.inf]))
+
+
+def _weight_densities(y: PerRow, weight: PerRow, median: Floats, points: list[Floats]) -> list[Floats]:
+    """Return the weight for each unit of income at each of the points. The median and a point are (samples, 1).
+
+    On a skewed scale a kernel would flatten the low incomes' peak. So the density is estimated for asinh(y / knee),
+    which is linear near zero and logarithmic beyond the knee, and is then multiplied by that function's slope.
+    """
+    knee = median / 10
+    transformed = xp.arcsinh(y / knee)
+    knots = Knots(transformed, weight)
+    densities = [
+        kernel_density(transformed, weight, knots, xp.arcsinh(point / knee)[:, 0])[:, None] for point in points
+    ]
+    return [density * _sum_rows(weight) / xp.hypot(point, knee) for density, point in zip(densities, points)]
 
 
 class InequalityEstimator(LinearisedEstimator):
-    """Each is a ratio that rests on a tail, so a small sample biases it."""
+    """A measure of inequality. Each is a ratio that rests on a tail, so a small sample biases it."""
 
     rows_needed = 30  # in Kish's effective rows, for an interval that covers 90% or so
 
     def caution(self, rows: Rows, units: Ints) -> Caution:
+        """Warn of a domain that has too few effective rows."""
         note = (
             f"With fewer than {self.rows_needed} effective rows, this measure is biased, and its interval covers too "
             "seldom. Widen the domain."
@@ -59,21 +89,35 @@ class InequalityEstimator(LinearisedEstimator):
 
 
 class _Gini(InequalityEstimator):
+    """The Gini coefficient G."""
+
     names = ("gini",)
     traceable = True
     undefined = "The Gini coefficient needs incomes whose total is positive."
 
     def linearised(self, rows: Rows) -> Linearised:
-        y, weight, order = _sorted(rows)
-        size, total = _total(weight), _total(weight * y)
-        # Each row's weighted distance to all the others, from running sums.
-        distance = y * (2 * xp.cumsum(weight, axis=-1) - size) + total - 2 * xp.cumsum(weight * y, axis=-1)
-        value = xp.where(total > 0, _total(weight * distance) / (2 * size * total), np.nan)
-        derivative = unsorted(distance / (size * total) - value * (1 / size + y / total), order)
-        return Linearised(value, derivative[:, None], _limits(y, 0, 1))
+        """Return G = Σ w D / (2 N Y) and ∂G/∂w = D / (N Y) − G (1 / N + y / Y).
+
+        N is the total weight, Y the total income, and Dᵢ = Σ wⱼ |yᵢ − yⱼ| a row's weighted distance to all the others.
+        """
+        y, weight, order = _sort_by_income(rows)
+        total_weight = _sum_rows(weight)
+        total_income = _sum_rows(weight * y)
+        # With the rows in order, D comes from running sums.
+        distance = (
+            y * (2 * xp.cumsum(weight, axis=-1) - total_weight) + total_income - 2 * xp.cumsum(weight * y, axis=-1)
+        )
+
+        gini = xp.where(total_income > 0, _sum_rows(weight * distance) / (2 * total_weight * total_income), np.nan)
+        derivative = unsorted(
+            distance / (total_weight * total_income) - gini * (1 / total_weight + y / total_income), order
+        )
+        return Linearised(gini, derivative[:, None], _zero_to_one_unless_negative(y))
 
 
 class _QuintileRatio(InequalityEstimator):
+    """The ratio S80/S20 of the richest fifth's income to the poorest fifth's."""
+
     names = ("quintile_ratio",)
     # The row on each quintile counts wholly as below it, which lowers the ratio by the share of a few rows in a fifth.
     rows_needed = 300
@@ -82,17 +126,28 @@ class _QuintileRatio(InequalityEstimator):
     undefined = "The quintile ratio needs a poorest fifth whose total income is positive, and a fifth above the rest."
 
     def linearised(self, rows: Rows) -> Linearised:
-        y, weight, (ordered, sorted_weight, _) = rows.values[:, 0], rows.weight, _sorted(rows)
-        low, high = (_step_quantile(ordered, sorted_weight, share) for share in (0.2, 0.8))
-        bottom, top = _total(weight * y * (y <= low)), _total(weight * y * (y > high))
-        value = xp.where((bottom > 0) & (top > 0), top / bottom, np.nan)
+        """Return R = top / bottom, and by the quotient rule ∂R/∂w = (∂top/∂w − R ∂bottom/∂w) / bottom."""
+        y = rows.values[:, 0]
+        weight = rows.weight
+        by_income = _sort_by_income(rows)
+        lower_quintile = _step_quantile(by_income.y, by_income.weight, 0.2)
+        upper_quintile = _step_quantile(by_income.y, by_income.weight, 0.8)
+
+        bottom_income = _sum_rows(weight * y * (y <= lower_quintile))
+        top_income = _sum_rows(weight * y * (y > upper_quintile))
+        ratio = xp.where((bottom_income > 0) & (top_income > 0), top_income / bottom_income, np.nan)
+
         # The density at a quintile cancels from the derivative of the income beyond it.
-        top_slope, bottom_slope = xp.maximum(y - high, 0) + 0.2 * high, xp.minimum(y - low, 0) + 0.2 * low
-        return Linearised(value, ((top_slope - value * bottom_slope) / bottom)[:, None], (0, np.inf))
+        top_slope = xp.maximum(y - upper_quintile, 0) + 0.2 * upper_quintile
+        bottom_slope = xp.minimum(y - lower_quintile, 0) + 0.2 * lower_quintile
+        derivative = (top_slope - ratio * bottom_slope) / bottom_income
+        return Linearised(ratio, derivative[:, None], limits=(0, np.inf))
 
 
 @dataclass(frozen=True)
 class _PovertyGap(InequalityEstimator):
+    """The relative median poverty gap, for a line at `fraction` times the whole population's median."""
+
     fraction: float
     names = ("poverty_gap",)
     traceable = True
@@ -104,34 +159,36 @@ class _PovertyGap(InequalityEstimator):
         return f"poverty gap at a fraction of {self.fraction}"
 
     def linearised(self, rows: Rows) -> Linearised:
-        (y, weight), (ordered, sorted_weight, order) = (
-            xp.broadcast_arrays(rows.values[:, 0], rows.weight),
-            _sorted(rows),
-        )
+        """Return 1 − (the median of the domain's poor) / line, and its derivative by way of the two medians'."""
+        y, weight = xp.broadcast_arrays(rows.values[:, 0], rows.weight)
+        by_income = _sort_by_income(rows)
         inside = xp.broadcast_to(rows.inside, y.shape)
-        median = _step_quantile(ordered, sorted_weight, 0.5)
+        median = _step_quantile(by_income.y, by_income.weight, 0.5)
         line = self.fraction * median
-        poor = inside & (y < line)
-        typical = _step_quantile(ordered, sorted_weight * xp.take_along_axis(poor, order, axis=-1), 0.5)
-        value = xp.where((line > 0) & (_total(weight * poor) > 0), 1 - typical / line, np.nan)
 
-        def densities(own: PerRow, *points: Floats) -> list[Floats]:
-            """The weight for each unit of income. On a skewed scale a kernel would flatten the low incomes' peak."""
-            knee = median / 10
-            straight = xp.arcsinh(y / knee)
-            knots = Knots(straight, own)
-            found = [kernel_density(straight, own, knots, xp.arcsinh(at / knee)[:, 0])[:, None] for at in points]
-            return [density * _total(own) / xp.hypot(at, knee) for density, at in zip(found, points)]
+        is_poor = inside & (y < line)
+        poor_median = _step_quantile(
+            by_income.y, by_income.weight * xp.take_along_axis(is_poor, by_income.order, axis=-1), 0.5
+        )
+        gap = xp.where((line > 0) & (_sum_rows(weight * is_poor) > 0), 1 - poor_median / line, np.nan)
 
-        (at_median,), (at_line, at_typical) = densities(weight, median), densities(weight * inside, line, typical)
-        line_slope = self.fraction * (0.5 - (y <= median)) / at_median
-        typical_slope = (0.5 * (poor + at_line * line_slope) - (poor & (y <= typical))) / at_typical
-        derivative = (typical * line_slope / line - typical_slope) / line
-        return Linearised(value, derivative[:, None], _limits(y, 0, 1))
+        # A median solves Σ w (½ − 1{y ≤ m}) = 0, so its slope in a weight is that row's term over the density at m.
+        (density_at_median,) = _weight_densities(y, weight, median, [median])
+        density_at_line, density_at_poor_median = _weight_densities(y, weight * inside, median, [line, poor_median])
+        line_slope = self.fraction * (0.5 - (y <= median)) / density_at_median
+        # The weight of the poor, half of which lies below their median, also moves with the line.
+        poor_median_slope = (
+            0.5 * (is_poor + density_at_line * line_slope) - (is_poor & (y <= poor_median))
+        ) / density_at_poor_median
+
+        derivative = (poor_median * line_slope / line - poor_median_slope) / line
+        return Linearised(gap, derivative[:, None], _zero_to_one_unless_negative(y))
 
 
 @dataclass(frozen=True)
 class Inequality(Estimand):
+    """The request for a measure of inequality in the column `y`."""
+
     y: str
     estimator: LinearisedEstimator
 
@@ -139,8 +196,14 @@ class Inequality(Estimand):
     def whole_population(self) -> bool:  # type: ignore[override]
         return isinstance(self.estimator, _PovertyGap)
 
-    def signature(self, table: Table, values: Floats) -> list:
-        return [self.estimator.names[0], self.y, getattr(self.estimator, "fraction", None)]
+    def signature(self, table: Table, values: Floats) -> Signature:
+        """Record the three released measures as stored checkpoints hold them, and any other with all its fields."""
+        estimator = self.estimator
+        if type(estimator) in (_Gini, _QuintileRatio):
+            return [estimator.names[0], self.y, None]
+        if type(estimator) is _PovertyGap:
+            return [estimator.names[0], self.y, estimator.fraction]
+        return super().signature(table, values)
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return (self.y,)
@@ -151,20 +214,86 @@ class Inequality(Estimand):
 
 @checked_keywords
 def gini(y: str) -> Estimand:
-    """The Gini coefficient of `y`, as a fraction: the mean absolute difference of two incomes, over twice the mean."""
+    """The Gini coefficient of `y`, as a fraction.
+
+    It is the mean absolute difference of two incomes, over twice the mean.
+
+    Parameters
+    ----------
+    y : str
+        The column of incomes, whose total must be positive.
+
+    Returns
+    -------
+    Estimand
+        What to pass to `Design.fit`, `fit_batch` or `simulate`.
+
+    Notes
+    -----
+    The estimate is Σᵢ Σⱼ wᵢ wⱼ ∣yᵢ − yⱼ∣ / (2 Σ w Σ w y).
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> survey = els.datasets.household_survey()
+    >>> design = els.Design(survey, weight="weight", strata="region", cluster="district")
+    >>> design.fit(els.gini("income")).confint().round(3)
+    array([[0.328, 0.362]])
+    """
     return Inequality(column_name(y, "y"), _Gini())
 
 
 @checked_keywords
 def quintile_ratio(y: str) -> Estimand:
-    """S80/S20: the total of `y` above its upper quintile, over the total at or below its lower one."""
+    """The quintile share ratio S80/S20 of `y`.
+
+    It is the total of `y` above its upper quintile, over the total at or below its lower one.
+
+    Parameters
+    ----------
+    y : str
+        The column of incomes. The poorest fifth's total must be positive.
+
+    Returns
+    -------
+    Estimand
+        What to pass to `Design.fit`, `fit_batch` or `simulate`.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> survey = els.datasets.household_survey()
+    >>> design = els.Design(survey, weight="weight", strata="region", cluster="district")
+    >>> design.fit(els.quintile_ratio("income")).confint().round(2)
+    array([[5.3 , 6.26]])
+    """
     return Inequality(column_name(y, "y"), _QuintileRatio())
 
 
 @checked_keywords
 def poverty_gap(y: str, *, fraction: float = 0.6) -> Estimand:
-    """The relative median poverty gap: how far the median income of the poor is below the line, as a share of it.
+    """The relative median poverty gap.
 
-    The line is `fraction` times the median of `y`. In a domain, that is still the whole population's median.
+    It is how far the median income of the poor is below the poverty line, as a share of that line.
+
+    Parameters
+    ----------
+    y : str
+        The column of incomes.
+    fraction : float, default 0.6
+        The line is this fraction of the median of `y`. In a domain, that is still the whole population's median.
+
+    Returns
+    -------
+    Estimand
+        What to pass to `Design.fit`, `fit_batch` or `simulate`.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> survey = els.datasets.household_survey()
+    >>> design = els.Design(survey, weight="weight", strata="region", cluster="district")
+    >>> design.fit(els.poverty_gap("income")).confint().round(3)
+    array([[0.207, 0.283]])
     """
     return Inequality(column_name(y, "y"), _PovertyGap(checked_line_fraction(fraction)))

@@ -1,4 +1,8 @@
-"""Statistics that have no estimating function. Each enters as the total of its derivative in the weights."""
+"""Statistics that have no estimating function. Each enters as the total of its derivative in the weights.
+
+This is the shortest way to add an estimand: subclass `LinearisedEstimator`, and wrap it in `OfColumns`.
+See docs/extending/estimand.md, and the table under "The default" in docs/method.md.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,62 +18,92 @@ from elsurvey.engine.status import Status
 from elsurvey.estimands.base import Estimand, Estimator, Linear, Problem, Rows, identities, stacked_columns
 from elsurvey.estimands.linear import LinearEquations
 from elsurvey.estimands.scores import Scores
+from elsurvey.estimands.signatures import Signature
 from elsurvey.tables.table import Table
+
+# These estimators were released with a signature of their names and columns alone, which stored checkpoints hold.
+# Never add to the list: any other estimator must be recorded with all its fields.
+_RELEASED_WITH_SHORT_SIGNATURE = (
+    "elsurvey.estimands.moments._Variance",
+    "elsurvey.estimands.moments._Correlation",
+    "elsurvey.estimands.lorenz._Lorenz",
+)
 
 
 class Linearised(NamedTuple):
-    value: PerParameter  # NaN where there is none
-    derivative: RowColumns
-    limits: Floats | tuple[float, float] = (-np.inf, np.inf)  # broadcasts to (samples, p, 2)
+    """A statistic of each sample, with its derivative in each row's weight."""
+
+    value: PerParameter  # (samples, p): NaN where the statistic is undefined
+    derivative: RowColumns  # (samples, p, rows)
+    limits: Floats | tuple[float, float] = (-np.inf, np.inf)  # the statistic's range; broadcasts to (samples, p, 2)
 
 
 class LinearisedEstimator(Estimator):
-    undefined = ""  # what it means that there is no value
+    """An estimator that needs only `names`, and `linearised` to give its value and its derivative in the weights."""
+
+    # The message for the user when the value or its derivative is not finite.
+    undefined = ""
 
     def linearised(self, rows: Rows) -> Linearised:
+        """Return the statistic and its derivative for each sample. NumPy's warnings are off, so NaN can just arise."""
         raise NotImplementedError
 
     def problem(self, rows: Rows) -> Problem:
         with np.errstate(all="ignore"):
-            found = self.linearised(rows)
-        return linearised_problem(found, rows, self.undefined)
+            statistic = self.linearised(rows)
+        return linearised_problem(statistic, rows, self.undefined)
 
 
-def linearised_problem(found: Linearised, rows: Rows, undefined: str) -> Problem:
-    value, derivative, limits = found
+def linearised_problem(statistic: Linearised, rows: Rows, undefined: str) -> Problem:
+    """Pose a statistic f as the total of g = ∂f/∂w, shifted so that its estimate is f itself.
+
+    A sample in which f or its derivative is not finite gets a failing status, with `undefined` as the reason.
+    """
     weight = rows.weight[:, None, :]
-    derivative = xp.where(weight != 0, derivative, 0)
-    defined = xp.all(xp.isfinite(value), axis=1) & xp.all(xp.isfinite(derivative), axis=(1, 2))
-    value, derivative = xp.where(defined[:, None], value, 0), xp.where(defined[:, None, None], derivative, 0)
-    limits = xp.broadcast_to(xp.asarray(limits), (*value.shape, 2))
-    lower, upper, infinite = limits[..., 0] - value, limits[..., 1] - value, np.full(value.shape, np.inf)
-    guard = Forbidden(xp.stack([-infinite, upper], axis=1), xp.stack([lower, infinite], axis=1))
-    identity = identities(*value.shape)
+    derivative = xp.where(weight != 0, statistic.derivative, 0)
+    is_defined = xp.all(xp.isfinite(statistic.value), axis=1) & xp.all(xp.isfinite(derivative), axis=(1, 2))
+    estimate = xp.where(is_defined[:, None], statistic.value, 0)
+    derivative = xp.where(is_defined[:, None, None], derivative, 0)
+
+    # In coordinates, which are zero at the estimate, everything up to the lower limit and from the upper is forbidden.
+    limits = xp.broadcast_to(xp.asarray(statistic.limits), (*estimate.shape, 2))
+    lower = limits[..., 0] - estimate
+    upper = limits[..., 1] - estimate
+    infinite = np.full(estimate.shape, np.inf)
+    guard = Forbidden(low=xp.stack([-infinite, upper], axis=1), high=xp.stack([lower, infinite], axis=1))
+
     # The derivative is a difference of terms that are each about the value over the total weight.
-    rounding = value**2 * squares(weight) / xp.maximum(weight.sum(axis=-1) ** 2, 1e-300)
+    rounding = estimate**2 * squares(weight) / xp.maximum(weight.sum(axis=-1) ** 2, 1e-300)
+    identity = identities(*estimate.shape)
     return Problem(
-        estimate=value,
+        estimate=estimate,
         to_parameters=identity,
-        status=xp.where(defined, Status.CONVERGED, Status.NOT_IDENTIFIED),
+        status=xp.where(is_defined, Status.CONVERGED, Status.NOT_IDENTIFIED),
         magnitude=squares(derivative * weight) + 1e2 * rounding,
-        equations=lambda: LinearEquations(derivative, None, xp.vecdot(derivative, weight), guard),
-        linear=Linear(lambda: derivative, None, lambda: guard),
+        equations=lambda: LinearEquations(
+            base=derivative, denominator=None, estimate=xp.vecdot(derivative, weight), guard=guard
+        ),
+        linear=Linear(base=lambda: derivative, slope=None, guard=lambda: guard),
         limits=limits,
         flat=True,
-        reason=undefined if any_on_host(~defined[0]) else "",
-        scores=lambda: Scores(derivative, -identity),
+        reason=undefined if any_on_host(~is_defined[0]) else "",
+        scores=lambda: Scores(values=derivative, jacobian=-identity),
     )
 
 
 @dataclass(frozen=True)
 class OfColumns(Estimand):
-    """A statistic of numeric columns, whose parameters' names say all else about it."""
+    """An estimand that hands numeric columns, as they are, to an estimator that needs nothing else from the table."""
 
     inputs: tuple[str, ...]
     estimator: LinearisedEstimator
 
-    def signature(self, table: Table, values: Floats) -> list:
-        return [self.estimator.names, self.inputs]
+    def signature(self, table: Table, values: Floats) -> Signature:
+        """Record the columns, and the estimator's class and every one of its fields."""
+        estimator_class = type(self.estimator)
+        if f"{estimator_class.__module__}.{estimator_class.__name__}" in _RELEASED_WITH_SHORT_SIGNATURE:
+            return [self.estimator.names, self.inputs]
+        return super().signature(table, values)
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return self.inputs

@@ -1,9 +1,9 @@
-"""Non-linear least squares."""
+"""Non-linear least squares. See "Estimands" in docs/method.md."""
 
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from elsurvey.engine.arrays import Floats, Mask, divide, per_row, pytree
 from elsurvey.engine.equations import Equations
 from elsurvey.errors import ElsurveyError, checked_keywords
 from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows, column_name, column_names, stacked_columns
-from elsurvey.estimands.equation import behaviour_of, solved_problem, start_and_names
+from elsurvey.estimands.equation import behaviour_of, failure_reason, start_and_names
 from elsurvey.estimands.regressors import RegressionProblem
-from elsurvey.estimands.solving import descend, solve_smooth
+from elsurvey.estimands.signatures import Signature
+from elsurvey.estimands.solving import minimise_misfit, solve_smooth
 from elsurvey.runtime.functions import Traced, output_size
 from elsurvey.runtime.pickling import HoldsFunctions
 from elsurvey.tables.table import Table, is_name
@@ -23,71 +24,99 @@ from elsurvey.tables.table import Table, is_name
 
 @pytree
 class _CurveEquations(Equations):
+    """The normal equations g = ∂f/∂θ (y − f) of a curve f, on one sample."""
+
     y: Floats = per_row()
-    x: Floats = per_row()
-    curve: Traced
+    x: Floats = per_row()  # (columns, rows)
+    curve: Traced  # f(theta, x) for one row
 
     def _fitted(self, theta: Floats, x: Floats) -> Floats:
-        return self.curve(theta, x)[0]
+        return cast(Floats, self.curve(theta, x)[0])
 
     def rows(self, theta: Floats) -> Floats:
-        fitted, gradient = jax.vmap(jax.value_and_grad(self._fitted), (None, 1), (0, 1))(theta, self.x)
+        on_each_row = jax.vmap(jax.value_and_grad(self._fitted), in_axes=(None, 1), out_axes=(0, 1))
+        fitted, gradient = on_each_row(theta, self.x)
         return gradient * (self.y - fitted)[None]
 
     def misfit(self, theta: Floats, weights: Floats) -> Floats:
-        return jnp.sqrt(weights) * (self.y - jax.vmap(self._fitted, (None, 1))(theta, self.x))
+        """Return √w (y − f) for each row, whose squares add up to the weighted sum of squares."""
+        root_weights = cast(Floats, jnp.sqrt(weights))
+        fitted = jax.vmap(self._fitted, in_axes=(None, 1))(theta, self.x)
+        return root_weights * (self.y - fitted)
 
 
 @dataclass(frozen=True)
 class _NonlinearEstimator(Estimator):
+    """A user's curve, traced. The values are y, and then the columns of x."""
+
     names: tuple[str, ...]
     curve: Traced
     start: tuple[float, ...]
 
     def problem(self, rows: Rows) -> Problem:
-        y, weight = rows.values[:, 0], np.abs(rows.weight)
+        """Minimise the sum of squares, then solve the equations. By themselves they also hold at saddle points."""
+        y = rows.values[:, 0]
         equations = _CurveEquations(y, rows.values[:, 1:], self.curve)
-        # The sum of squares is minimised first, since the equations alone are solved by its saddle points too.
-        unitless = divide(weight, np.vecdot(y**2, weight)[:, None])
-        start = descend(equations, unitless, np.tile(self.start, (len(y), 1))).point
-        solved = solve_smooth(equations, rows.weight, start, len(self.start))
-        return RegressionProblem(**vars(solved_problem(solved)), duals=solved.equations.mix.mT)
+        absolute_weight = np.abs(rows.weight)
+        # Under these weights the sum of squares does not depend on the units of y.
+        unitless_weight = divide(absolute_weight, np.vecdot(y**2, absolute_weight)[:, None])
+        least_squares = minimise_misfit(equations, unitless_weight, start=np.tile(self.start, (len(y), 1)))
+
+        solved = solve_smooth(equations, rows.weight, least_squares.point, components=len(self.start))
+        conditioned = solved.equations
+        return RegressionProblem(
+            estimate=conditioned.origin,
+            to_parameters=conditioned.basis,
+            duals=conditioned.mix.mT,
+            status=solved.status,
+            magnitude=solved.magnitude,
+            equations=lambda: conditioned,
+            reason=failure_reason(solved),
+        )
 
 
 @dataclass(frozen=True)
 class Nonlinear(Estimand, HoldsFunctions):
+    """The request that `nonlinear` makes."""
+
     names: tuple[str, ...]
-    f: Callable
-    scalar_x: bool
+    f: Callable[..., Any]
+    scalar_x: bool  # whether f takes x as a number, and not as a vector
     y: str
     x: tuple[str, ...]
     start: tuple[float, ...]
 
-    def _traced(self) -> Traced:
+    def _traced_curve(self) -> Traced:
+        """Trace the user's f as a function of the vectors (θ, x), and check that it gives one number."""
+
         def curve(theta: Floats, x: Floats) -> Floats:
-            x = x[0] if self.scalar_x else x
+            if self.scalar_x:
+                x = x[0]
             return self.f(theta, x) if _takes_theta_first(self.f) else self.f(x, theta)
 
-        shapes = (len(self.start),), (len(self.x),)
-        if output_size(curve, "f(x, theta)", *shapes) != 1:
+        theta_shape = (len(self.start),)
+        x_shape = (len(self.x),)
+        if output_size(curve, "f(x, theta)", theta_shape, x_shape) != 1:
             raise ElsurveyError("f(x, theta) must return one number, the fitted value for one row.")
-        return Traced(curve, *shapes)
+        return Traced(curve, theta_shape, x_shape)
 
-    def signature(self, table: Table, values: Floats) -> list:
-        behaviour = behaviour_of(_CurveEquations(values[0], values[1:], self._traced()), self.start)
-        return ["nonlinear", self.y, self.x, self.names, self.start, behaviour]
+    def signature(self, table: Table, values: Floats) -> Signature:
+        equations = _CurveEquations(y=values[0], x=values[1:], curve=self._traced_curve())
+        return ["nonlinear", self.y, self.x, self.names, self.start, behaviour_of(equations, self.start)]
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return (self.y, *self.x)
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
-        return _NonlinearEstimator(self.names, self._traced(), self.start), stacked_columns(table, self.columns(table))
+        estimator = _NonlinearEstimator(self.names, self._traced_curve(), self.start)
+        return estimator, stacked_columns(table, self.columns(table))
 
 
-def _takes_theta_first(f: Callable) -> bool:
+def _takes_theta_first(f: Callable[..., Any]) -> bool:
+    """Whether the names of a function's arguments show that it is f(theta, x), and not f(x, theta)."""
     try:
         first, second, *_ = inspect.signature(f).parameters
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # it has no signature, or fewer than two named arguments
         return False
     return first in ("theta", "θ", "beta", "params") or second == "x"
 
@@ -96,12 +125,40 @@ def _takes_theta_first(f: Callable) -> bool:
 def nonlinear(
     f: Callable[[Any, Any], Any], y: str, x: str | Sequence[str], *, start: Any, names: Sequence[str] | None = None
 ) -> Estimand:
-    """The least-squares coefficients of `y ≈ f(x, theta)`, with `f` written in `jax.numpy` for one row.
+    """The least-squares coefficients of your own curve, `y ≈ f(x, theta)`.
 
-    `f` gets a number if `x` is one name, and a vector if it is a list. A function whose first argument is named
-    `theta`, `beta` or `params`, or whose second is named `x`, is called as `f(theta, x)`.
+    Parameters
+    ----------
+    f : callable
+        The curve, written in `jax.numpy` for one row. It returns one number. A function whose first argument is named
+        `theta`, `beta` or `params`, or whose second is named `x`, is called as `f(theta, x)`.
+    y : str
+        The response's column.
+    x : str or list of str
+        The predictors' columns. `f` gets a number if this is one name, and a vector if it is a list.
+    start : float, list of float or dict
+        A starting value for each parameter. A dict also gives the parameters' names.
+    names : list of str, optional
+        The parameters' names. By default they are `theta`, or `theta[0]`, `theta[1]` and so on.
+
+    Returns
+    -------
+    Estimand
+        What to pass to `Design.fit`, `fit_batch` or `simulate`.
+
+    Notes
+    -----
+    The estimate minimises Σ w (y − f)². The estimating function is g = ∂f/∂θ (y − f).
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> design = els.Design({"x": [1.0, 2, 3, 4, 5, 6], "y": [1.1, 2.7, 5.4, 7.8, 11.5, 14.4]})
+    >>> power_law = els.nonlinear(lambda x, theta: x ** theta[0], "y", "x", start={"power": 1.0})
+    >>> design.fit(power_law).estimate.round(2)
+    array([1.5])
     """
     if not callable(f):
         raise ElsurveyError(f"f must be a function f(x, theta), not {f!r}.")
-    values, labels = start_and_names(start, names)
-    return Nonlinear(labels, f, is_name(x), column_name(y, "y"), column_names(x, "x"), values)
+    start, names = start_and_names(start, names)
+    return Nonlinear(names, f, scalar_x=is_name(x), y=column_name(y, "y"), x=column_names(x, "x"), start=start)

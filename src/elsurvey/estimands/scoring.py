@@ -1,10 +1,11 @@
-"""Point estimates of generalised linear models, by Fisher scoring."""
+"""Point estimates of generalised linear models, by Fisher scoring with step halving."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, PerRow, PerSample, RowColumns
+from elsurvey.engine.arrays import Ints, Mask, PerParameter, PerRow, PerSample, RowColumns
 from elsurvey.engine.conditioning import solve_positive, weighted_gram
 from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.loops import iterate
@@ -13,51 +14,78 @@ from elsurvey.engine.numerics import combine, diagonal
 from elsurvey.engine.status import Status
 from elsurvey.estimands.families import Score
 
-_MAX_TRIALS = 200
+_MAX_ATTEMPTS = 200
+# The fit has converged when its step is this share of the size of θ plus the scale of its noise.
+_TOLERANCE = 1e-10
+# By the trapezium rule, the objective rose over a step if its slope along the step reversed by less than all of itself.
+# A step is accepted if the slope reversed by at most this share.
+MOST_REVERSAL = 0.9
 
 
 class Scoring(NamedTuple):
-    theta: PerParameter
-    step: PerParameter
-    scale: PerParameter  # the diagonal of the first information matrix
-    ascent: PerSample
-    length: PerSample
+    """The state of Fisher scoring in each sample. Once it has converged, the estimate is theta + step."""
+
+    theta: PerParameter  # the last accepted point
+    step: PerParameter  # the full scoring step from that point
+    first_information: PerParameter  # the diagonal of the information at the start, against which it may vanish
+    ascent: PerSample  # the slope of the quasi-likelihood along the step, at theta
+    step_share: PerSample  # how much of the step to try next
     status: Ints
-    trials: Ints
+    attempts: Ints
 
 
 @np.errstate(all="ignore")
 def fisher_scoring(x: RowColumns, y: PerRow, offset: PerRow, weight: PerRow, score: Score) -> Scoring:
-    """The fit from the best constant predictor. Separation shows as information that vanishes.
+    """Solve Σ w x ψ(y, offset + x'θ) = 0, starting from the best constant predictor.
 
-    The weights sum to one, and the terms are orthonormal under them.
+    The weights must sum to one, and the terms x must be orthonormal under them. Separation shows as information that
+    vanishes, and gives the status NOT_IDENTIFIED.
     """
-
-    def turn(state: Scoring, x: RowColumns, y: PerRow, offset: PerRow, weight: PerRow, dispersion: Floats) -> tuple:
-        theta = state.theta + state.length[:, None] * state.step
-        predictor, is_first = offset + combine(theta, x), state.trials == 0
-        gradient = xp.vecdot(x, (weight * score(y, predictor))[:, None])
-        information = weighted_gram(x, weight * score.information(predictor))
-        scale = xp.where(is_first[:, None], diagonal(information), state.scale)
-        step, regular = solve_positive(information, gradient, scale)
-        # By the trapezium rule, the quasi-likelihood rose if the slope along the step did not reverse by more.
-        accepted: Mask = xp.isfinite(gradient).all(axis=-1) & (xp.vecdot(gradient, state.step) >= -0.9 * state.ascent)
-        reach = xp.sqrt(xp.vecdot(theta, theta)) + xp.sqrt(dispersion / scale.max(axis=-1))
-        status = xp.where(xp.sqrt(xp.vecdot(step, step)) <= 1e-10 * reach, Status.CONVERGED, Status.NOT_CONVERGED)
-        moved = Scoring(theta, step, scale, xp.vecdot(gradient, step), np.ones(len(step)), status, state.trials + 1)
-        separated = state._replace(status=np.full(len(step), Status.NOT_IDENTIFIED.value))
-        stayed = state._replace(length=state.length / 2, trials=xp.where(is_first, _MAX_TRIALS, moved.trials))
-        return accepted, tree_where(regular, moved, separated), stayed
-
     mean = xp.vecdot(weight, y)[:, None]
+    # The terms are orthonormal, so this is the least-squares fit to the predictor that gives the mean in every row.
     start = xp.vecdot(x, (weight * (score.link(mean) - offset))[:, None])
     dispersion = xp.vecdot(weight, (y - mean) ** 2) / score.variance(mean[:, 0])
-    zero, count = np.zeros(start.shape), len(start)
-    status = np.full(count, Status.NOT_CONVERGED.value)
-    first = Scoring(start, zero, zero, np.zeros(count), np.ones(count), status, np.zeros(count, int))
-    return iterate(
-        lambda state: (state.status == Status.NOT_CONVERGED) & (state.trials < _MAX_TRIALS),
-        turn,
-        first,
-        *(x, y, offset, weight, dispersion),
+
+    sample_count = len(start)
+    zeros = np.zeros(start.shape)
+    first_state = Scoring(
+        theta=start,
+        step=zeros,
+        first_information=zeros,
+        ascent=np.zeros(sample_count),
+        step_share=np.ones(sample_count),
+        status=np.full(sample_count, Status.NOT_CONVERGED.value),
+        attempts=np.zeros(sample_count, int),
     )
+    return iterate(_is_running, functools.partial(_attempt_step, score), first_state, x, y, offset, weight, dispersion)
+
+
+def _is_running(state: Scoring) -> Mask:
+    return (state.status == Status.NOT_CONVERGED) & (state.attempts < _MAX_ATTEMPTS)
+
+
+def _attempt_step(
+    score: Score, state: Scoring, x: RowColumns, y: PerRow, offset: PerRow, weight: PerRow, dispersion: PerSample
+) -> tuple[Mask, Scoring, Scoring]:
+    """Try the state's step. Return whether it is accepted, the next state if it is, and the next state if not."""
+    theta = state.theta + state.step_share[:, None] * state.step
+    predictor = offset + combine(theta, x)
+    is_first = state.attempts == 0
+    gradient = xp.vecdot(x, (weight * score(y, predictor))[:, None])
+    information = weighted_gram(x, weight * score.information(predictor))
+    first_information = xp.where(is_first[:, None], diagonal(information), state.first_information)
+    step, is_regular = solve_positive(information, gradient, first_information)
+
+    is_finite = xp.isfinite(gradient).all(axis=-1)
+    is_accepted: Mask = is_finite & (xp.vecdot(gradient, state.step) >= -MOST_REVERSAL * state.ascent)
+    theta_scale = xp.sqrt(xp.vecdot(theta, theta)) + xp.sqrt(dispersion / first_information.max(axis=-1))
+    has_converged = xp.sqrt(xp.vecdot(step, step)) <= _TOLERANCE * theta_scale
+    status = xp.where(has_converged, Status.CONVERGED, Status.NOT_CONVERGED)
+
+    ascent = xp.vecdot(gradient, step)
+    full_step = np.ones(len(step))
+    moved = Scoring(theta, step, first_information, ascent, full_step, status, state.attempts + 1)
+    separated = state._replace(status=np.full(len(step), Status.NOT_IDENTIFIED.value))
+    # If the start itself is rejected there is no step to halve, so the sample gives up.
+    halved = state._replace(step_share=state.step_share / 2, attempts=xp.where(is_first, _MAX_ATTEMPTS, moved.attempts))
+    return is_accepted, tree_where(is_regular, moved, separated), halved

@@ -1,13 +1,13 @@
 """From a table to an estimand's rows: domains, missing values and non-response."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from elsurvey.designs.sample import Sample
-from elsurvey.engine.arrays import Floats, Mask, Numbers, pad, pytree
+from elsurvey.engine.arrays import Floats, Mask, Numbers, RowColumns, pad, pytree
 from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.lanes import any_on_host, any_or_traced, assign, overwrite
 from elsurvey.engine.namespace import is_traced, xp
@@ -19,97 +19,148 @@ from elsurvey.limits import check_limit
 from elsurvey.tables.formula import formula_columns, read_formula, split_formula
 from elsurvey.tables.table import Table, TableView, describe
 
+# The choices for `missing=`.
 MISSING = ("error", "drop")
+# A value this large counts as infinite.
+_TOO_LARGE = 1e100
 
 
 @pytree
 class Variables:
-    """An estimand's values for each row. Rows are on the last axis."""
+    """An estimator with its values and masks for each row.
+
+    As they are read, the arrays have the table's rows on their last axis. Once they are `arranged`, their last two axes
+    are (samples, rows).
+    """
 
     estimator: Estimator
-    values: Floats
+    values: Floats  # the estimator's columns are on the first axis
     counted: Mask  # the rows that g applies to
-    inside: Mask  # those of them in the domain
+    inside: Mask  # those counted rows that are in the domain
     incomplete: Mask  # the rows left out for missing values
-    response: Floats | None = None  # R, an offset, then ξ
+    response: Floats | None = None  # the response model's columns: 1 for a respondent, an offset, then the terms
     modelled: Mask | None = None  # the rows that the response model applies to
-    value_range: ValueRange | None = (
-        None  # of one table's whole sample, since a domain may be arranged without the other rows
-    )
+    # Taken from one table's whole sample, since a domain may be arranged without the other rows.
+    value_range: ValueRange | None = None
 
-    def arranged(self, arrange: Callable[[Numbers], Any]) -> "Variables":
-        """Apply a function that turns the last axis into (samples, rows)."""
-        arrays = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:-1]}
+    def arranged(self, arrange: Callable[[Numbers], Numbers]) -> "Variables":
+        """Apply to each array a function that turns its last axis into (samples, rows)."""
         return dataclasses.replace(
-            self, **{name: arrange(array) for name, array in arrays.items() if array is not None}
+            self,
+            values=arrange(self.values),
+            counted=arrange(self.counted),
+            inside=arrange(self.inside),
+            incomplete=arrange(self.incomplete),
+            response=None if self.response is None else arrange(self.response),
+            modelled=None if self.modelled is None else arrange(self.modelled),
         )
 
     def of_one_sample(self, sampled: Mask) -> "Variables":
-        """Before they are arranged. Only separable estimands use their nature, and a model's values may be large."""
+        """Attach the range of the values in the `sampled` rows. Call it before the variables are arranged.
+
+        Only separable estimands use that range, and a model's values may be large, so the others get none.
+        """
         if not self.estimator.separable:
             return self
         return dataclasses.replace(self, value_range=ValueRange(self.values[:, None], sampled[None]))
 
     def value_range_in(self, sample: Sample) -> ValueRange | None:
-        """For arranged variables."""
+        """Return the range attached to these arranged variables, or else that of their values in the sample."""
         if self.value_range is not None or not self.estimator.separable:
             return self.value_range
-        return ValueRange(self.values, sample.weight[:, : self.counted.shape[-1]] != 0)
+        return ValueRange(self.values, self._has_weight(sample))
+
+    def _has_weight(self, sample: Sample) -> Mask:
+        return sample.weight[:, : self.counted.shape[-1]] != 0
 
     def rows(self, sample: Sample) -> tuple[Rows, Mask]:
-        """The padded rows of an arranged variables, and which samples have only finite values."""
-        size, positive = sample.padded_rows, sample.weight[:, : self.counted.shape[-1]] != 0
-        counted, inside = (own & positive if any_or_traced(~own) else positive for own in (self.counted, self.inside))
-        values, finite = _filled(self.values, counted, sample)
-        support = counted
+        """Return the padded rows of arranged variables, and a mask of the samples whose values are all finite."""
+        padded_rows = sample.padded_rows
+        has_weight = self._has_weight(sample)
+        counted = _both(self.counted, has_weight)
+        inside = _both(self.inside, has_weight)
+        values, is_finite = _pad_and_fill(self.values, counted, sample)
+
+        keeps_weight = counted
         if self.response is not None:
-            support = self.modelled & positive
-            response, also_finite = _filled(self.response, support, sample)
-            masks = [xp.broadcast_to(pad(mask, size), values[:, 0].shape)[:, None] for mask in (counted, support)]
-            values, finite = xp.concatenate([values, *masks, response], axis=1), finite & also_finite
-        return Rows(values, pad(sample.weight, size) * pad(support, size), pad(inside, size)), finite
+            # The columns are laid out as `WithResponse` expects. Non-respondents keep their weight, for its model.
+            assert self.modelled is not None
+            keeps_weight = self.modelled & has_weight
+            response, is_response_finite = _pad_and_fill(self.response, keeps_weight, sample)
+            mask_columns = [
+                xp.broadcast_to(pad(mask, padded_rows), values[:, 0].shape)[:, None] for mask in (counted, keeps_weight)
+            ]
+            values = xp.concatenate([values, *mask_columns, response], axis=1)
+            is_finite = is_finite & is_response_finite
+
+        weight = pad(sample.weight, padded_rows) * pad(keeps_weight, padded_rows)
+        return Rows(values, weight, pad(inside, padded_rows)), is_finite
 
 
-def _filled(values: Floats, mask: Mask, sample: Sample) -> tuple[Floats, Mask]:
-    """Pad, and give rows outside the mask the values of one inside: any g is defined there, and no range changes."""
-    size = sample.padded_rows
+def _both(mask: Mask, has_weight: Mask) -> Mask:
+    """Return `mask & has_weight`, with no work if the mask is known to be true in every row."""
+    if any_or_traced(~mask):
+        return mask & has_weight
+    return has_weight
+
+
+def _pad_and_fill(values: Floats, kept: Mask, sample: Sample) -> tuple[RowColumns, Mask]:
+    """Pad values of shape (columns, samples, rows), and give every row that is not `kept` the values of one that is.
+
+    Any g is then defined on all the rows, and no column's range changes. The result has the shape (samples, columns,
+    padded rows). It comes with a mask of the samples whose values are all finite.
+    """
+    padded_rows = sample.padded_rows
     # The rows that only fill a kernel's room repeat one that was drawn already.
-    outside = ~mask if sample.is_drawn is None else ~mask & sample.is_drawn
-    values, length = values.swapaxes(0, 1), values.shape[-1]
-    filled, filler = pad(values, size) if size > length or is_traced(values) else values.copy(), values[..., :1]
-    if needs_branch("rows outside the domain", outside):
-        first = xp.broadcast_to(mask.argmax(axis=-1), len(values))[:, None, None]
-        filler = xp.where(xp.any(mask, axis=-1)[:, None, None], xp.take_along_axis(values, first, axis=-1), 1)
-        filled = overwrite(filled, ~pad(mask, size)[:, None, :], filler)
-    elif size > length:
-        filled = assign(filled, (..., slice(length, None)), filler)
+    needs_filling = ~kept if sample.is_drawn is None else ~kept & sample.is_drawn
+    values = values.swapaxes(0, 1)
+    row_count = values.shape[-1]
+
+    # The caller's values must not be overwritten, and `pad` copies only when it has rows to add.
+    pad_is_safe = padded_rows > row_count or is_traced(values)
+    filled = pad(values, padded_rows) if pad_is_safe else values.copy()
+
+    filler = values[..., :1]
+    if needs_branch("rows outside the domain", needs_filling):
+        first_kept = xp.broadcast_to(kept.argmax(axis=-1), len(values))[:, None, None]
+        has_kept_row = xp.any(kept, axis=-1)[:, None, None]
+        filler = xp.where(has_kept_row, xp.take_along_axis(values, first_kept, axis=-1), 1)
+        filled = overwrite(filled, ~pad(kept, padded_rows)[:, None, :], filler)
+    elif padded_rows > row_count:
+        filled = assign(filled, np.s_[..., row_count:], filler)
+
     with np.errstate(invalid="ignore", over="ignore"):
-        finite = xp.isfinite(xp.vecdot(filled, filled)).all(axis=-1)
+        is_finite = xp.isfinite(xp.vecdot(filled, filled)).all(axis=-1)
     # A kernel's solvers stop at what is not finite, and only NumPy would complain of it.
-    return assign(filled, ~finite, 1) if any_on_host(~finite) else filled, finite
+    if any_on_host(~is_finite):
+        filled = assign(filled, ~is_finite, 1)
+    return filled, is_finite
 
 
-def check_estimand(estimand: Any) -> None:
+def check_estimand(estimand: object) -> None:
+    """Refuse an argument that is not an estimand."""
     if not isinstance(estimand, Estimand):
         raise ElsurveyError(f"Expected an estimand such as elsurvey.mean('y'), not {estimand!r}.")
 
 
 def refuse_missing(what: str, count: int, missing: str, *, can_be_modelled: bool = False) -> None:
+    """Raise if `count` rows have missing values in `what`, unless the user has asked to drop such rows."""
     if count and missing == "error":
+        alternative = ", or response= to model the non-response" if can_be_modelled else ""
         raise ElsurveyError(
             f'{what}: {count:,} rows have missing values. Pass missing="drop" to treat the complete rows as a domain'
-            + (", or response= to model the non-response." if can_be_modelled else ".")
+            f"{alternative}."
         )
 
 
 def read_domain(table: Table, positive: Mask, where: Any, missing: str) -> tuple[Mask, int]:
-    """The domain's rows of positive weight, and the number left out because `where` is missing."""
+    """Return the domain's rows among those of `positive` weight, and the number left out because `where` is missing."""
     if where is None:
         return positive, 0
-    mask = table.within(positive).mask(where, "where")
-    undecided = int((positive & xp.isnan(mask)).sum())
-    refuse_missing(describe(where, "where"), undecided, missing)
-    return positive & (mask == 1), undecided
+    membership = table.within(positive).mask(where, "where")  # 1, 0 or NaN
+    undecided_count = int((positive & xp.isnan(membership)).sum())
+    refuse_missing(describe(where, "where"), undecided_count, missing)
+    return positive & (membership == 1), undecided_count
 
 
 def read(
@@ -122,95 +173,148 @@ def read(
     *,
     strict: bool,
 ) -> Variables:
-    """`positive` marks the rows with weight. Unless `strict`, bad values are left in, to fail their own sample."""
+    """Read an estimand's values from a table, and decide which rows count.
+
+    `positive` marks the rows with weight, and `domain` those of them that the user asked about. `response` is the
+    formula of a model of non-response. If `strict`, a missing or infinite value is an error. Otherwise it is left in,
+    to fail its own sample. With `missing="drop"`, incomplete rows are left out either way.
+    """
     check_choice("missing", missing, MISSING)
     columns = estimand.columns(table)
     counted = positive if estimand.whole_population else domain
-    model = None if response is None else _response_model(response, table, columns, positive, counted, strict)
-    if model is not None:
-        counted = counted & (model[1][0] == 1)
+    response_data = None
+    if response is not None:
+        response_data = _read_response(response, table, columns, positive, counted, strict)
+        counted = counted & response_data.has_responded
 
+    looks_for_missing = strict or missing == "drop"
     incomplete = np.zeros(table.rows, bool)
-    if strict or missing == "drop":
+    if looks_for_missing:
         incomplete = table.missing(columns) & counted
         if incomplete.any():
             culprits = [name for name in columns if (table.missing([name]) & counted).any()]
-            refuse_missing(
-                f"Column {listing(culprits)}", int(incomplete.sum()), missing, can_be_modelled=response is None
-            )
+            what = f"Column {listing(culprits)}"
+            refuse_missing(what, int(incomplete.sum()), missing, can_be_modelled=response is None)
             counted = counted & ~incomplete
+
     view = table.within(counted)
     estimator, values = estimand.read(view, counted)
-    if (strict or missing == "drop") and (undefined := _undefined(view, counted)).any():
-        what = f"A term computed from {listing(columns)} is undefined ({listing(view.undefined)})"
-        refuse_missing(what, int(undefined.sum()), missing)
-        counted, incomplete = counted & ~undefined, incomplete | undefined
-    check_limit("parameters", len(estimator.names))
-    if len(set(estimator.names)) < len(estimator.names):
-        raise ElsurveyError(f"A parameter is listed twice among {listing(estimator.names, 10)}.")
+    if looks_for_missing:
+        undefined = _rows_with_undefined_terms(view, counted)
+        if undefined.any():
+            what = f"A term computed from {listing(columns)} is undefined ({listing(view.undefined)})"
+            refuse_missing(what, int(undefined.sum()), missing)
+            counted = counted & ~undefined
+            incomplete = incomplete | undefined
+
+    _check_parameter_names(estimator.names)
     if strict:
         _refuse_infinite(values, counted, view, columns)
-    variables = Variables(estimator, values, counted, counted if counted is domain else counted & domain, incomplete)
-    if model is None or (model[1][0] == 1)[model[2]].all():
+
+    inside = counted if counted is domain else counted & domain
+    variables = Variables(estimator, values, counted, inside, incomplete)
+    if response_data is None or response_data.has_responded[response_data.modelled].all():
         return variables
     return dataclasses.replace(
-        variables, estimator=WithResponse(estimator, model[0]), response=model[1], modelled=model[2]
+        variables,
+        estimator=WithResponse(estimator, response_data.term_names),
+        response=response_data.values,
+        modelled=response_data.modelled,
     )
 
 
-def _undefined(view: TableView, rows: Mask) -> Mask:
-    """Those of the rows in which a formula has made a value missing."""
+def _check_parameter_names(names: tuple[str, ...]) -> None:
+    """Refuse too many parameters, or two of one name."""
+    check_limit("parameters", len(names))
+    if len(set(names)) < len(names):
+        raise ElsurveyError(f"A parameter is listed twice among {listing(names, 10)}.")
+
+
+def _rows_with_undefined_terms(view: TableView, rows: Mask) -> Mask:
+    """Return those of the `rows` in which a term of a formula came out missing, as the log of a negative does."""
     undefined = np.zeros(len(rows), bool)
-    for own in view.undefined.values():
-        undefined |= own & rows
+    for undefined_in_term in view.undefined.values():
+        undefined |= undefined_in_term & rows
     return undefined
 
 
-def _refuse_infinite(values: Floats, rows: Mask, table: Table, columns: tuple) -> None:
+def _refuse_infinite(values: Floats, rows: Mask, table: Table, columns: Sequence[Hashable]) -> None:
+    """Raise if any of the values (columns, rows) is infinite or NaN in the `rows`, and name the column at fault."""
     usable = np.ones(len(rows), bool)
-    for own in values:  # one at a time, as a model matrix may be large
-        usable &= xp.abs(own) < 1e100
-    if not (bad := rows & ~usable).any():
+    for column_values in values:  # one at a time, as a model matrix may be large
+        usable &= xp.abs(column_values) < _TOO_LARGE
+    bad_rows = rows & ~usable
+    if not bad_rows.any():
         return
-    numeric = [name for name in columns if table.series(name).dtype.kind == "f"]
-    culprits = [name for name in numeric if not (xp.abs(table.numbers(name)[bad]) < 1e100).all()]
-    source = f"Column {listing(culprits)}" if culprits else f"A term computed from {listing(columns)}"
+
+    float_columns = [name for name in columns if table.series(name).dtype.kind == "f"]
+    culprits = [name for name in float_columns if not (xp.abs(table.numbers(name)[bad_rows]) < _TOO_LARGE).all()]
+    source = f"A term computed from {listing(columns)}"
+    if culprits:
+        source = f"Column {listing(culprits)}"
     raise ElsurveyError(
-        f"{source} is infinite or undefined in {bad.sum():,} rows. Mend them, or leave them out with where=."
+        f"{source} is infinite or undefined in {bad_rows.sum():,} rows. Mend them, or leave them out with where=."
     )
 
 
-def _response_model(
-    formula: str, table: Table, columns: tuple, positive: Mask, scope: Mask, strict: bool
-) -> tuple[tuple[str, ...], Floats, Mask]:
-    """The terms, the values and the modelled rows. Without a left side, a complete row of the domain has responded."""
-    if not isinstance(formula, str) or len(sides := split_formula(formula)) > 2:
+class _ResponseData(NamedTuple):
+    """What a model of non-response reads from the table."""
+
+    term_names: tuple[str, ...]
+    values: Floats  # (columns, rows): 1 for a respondent, an offset, then the terms
+    modelled: Mask  # the rows that the model applies to
+
+    @property
+    def has_responded(self) -> Mask:
+        return self.values[0] == 1
+
+
+def _read_response(
+    formula: str, table: Table, estimand_columns: Sequence[Hashable], positive: Mask, counted: Mask, strict: bool
+) -> _ResponseData:
+    """Read the formula of a model of non-response.
+
+    If its left side names an indicator of response, the model applies to all the rows of `positive` weight. Without a
+    left side it applies to the `counted` rows, and one has responded if the estimand's columns are complete in it.
+    """
+    sides = split_formula(formula) if isinstance(formula, str) else None
+    if sides is None or len(sides) > 2:
         raise ElsurveyError(
             f"response must be a formula such as '~ age + region' or 'responded ~ age', not {formula!r}."
         )
-    left, right = ["", *sides][-2:]
-    formula, modelled = (formula, positive) if left.strip() else (right, scope)
-    needed = formula_columns(formula, table)
-    if strict and (gaps := table.missing(needed) & modelled).any():
-        raise ElsurveyError(
-            f"The response model's columns ({listing(needed)}) are missing in {gaps.sum():,} rows. "
-            "They must be known for respondents and non-respondents alike."
-        )
+    indicator = sides[0].strip() if len(sides) == 2 else ""
+    if indicator:
+        modelled = positive
+    else:
+        modelled = counted
+        formula = sides[-1]
+
+    model_columns = formula_columns(formula, table)
+    if strict:
+        gaps = table.missing(model_columns) & modelled
+        if gaps.any():
+            raise ElsurveyError(
+                f"The response model's columns ({listing(model_columns)}) are missing in {gaps.sum():,} rows. "
+                "They must be known for respondents and non-respondents alike."
+            )
+
     view = table.within(modelled)
     terms, values = read_formula(formula, view, modelled, binomial=True)
-    if strict and (gaps := _undefined(view, modelled)).any():
-        raise ElsurveyError(
-            f"The response model's term {listing(view.undefined)} is missing or undefined in {gaps.sum():,} rows. "
-            "It must be known for respondents and non-respondents alike."
-        )
-    if not left.strip():
-        values[0] = ~table.missing(columns)
     if strict:
-        _refuse_infinite(values, modelled, view, needed)
-    if terms.has_trials or ((values[0] != 0) & (values[0] != 1) & ~xp.isnan(values[0])).any():
-        raise ElsurveyError(f"The response indicator {left.strip()!r} must be Boolean, or 0 and 1.")
+        gaps = _rows_with_undefined_terms(view, modelled)
+        if gaps.any():
+            raise ElsurveyError(
+                f"The response model's term {listing(view.undefined)} is missing or undefined in {gaps.sum():,} rows. "
+                "It must be known for respondents and non-respondents alike."
+            )
+    if not indicator:
+        values[0] = ~table.missing(estimand_columns)
+    if strict:
+        _refuse_infinite(values, modelled, view, model_columns)
+
+    responded = values[0]
+    if terms.has_trials or ((responded != 0) & (responded != 1) & ~xp.isnan(responded)).any():
+        raise ElsurveyError(f"The response indicator {indicator!r} must be Boolean, or 0 and 1.")
     if terms.guesses_event:
-        raise ElsurveyError(
-            f"Say which label of {left.strip()!r} marks a respondent, as in I({left.strip()} == 'done')."
-        )
-    return terms.names, values, modelled
+        raise ElsurveyError(f"Say which label of {indicator!r} marks a respondent, as in I({indicator} == 'done').")
+    return _ResponseData(terms.names, values, modelled)

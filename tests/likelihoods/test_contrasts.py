@@ -49,7 +49,7 @@ def test_a_ratio_of_proportions_is_donner_and_zous():
     ratio = fit.derive(lambda theta: theta[0] / theta[1])
     approx(ratio.confint()[0], expected, rtol=1e-6)
     approx(fit.derive(lambda theta: jnp.log(theta[0] / theta[1])).confint()[0], np.log(expected), rtol=1e-6)
-    approx([ratio.test(own).pvalue for own in expected], 0.05, rtol=1e-4)
+    approx([ratio.test(end).pvalue for end in expected], 0.05, rtol=1e-4)
 
 
 def test_a_ratio_of_zero_still_counts_its_denominator():

@@ -95,7 +95,7 @@ def test_predictive_margins_count_the_covariates_distribution(people, clustered,
         survey, lambda b: x * (people["event"].to_numpy() - special.expit(x @ b))[:, None], model.estimate
     )
     slopes = (
-        np.array([w * own * (1 - own) @ np.column_stack([x[:, :2], np.full(120, t)]) for t, own in enumerate(fitted.T)])
+        np.array([w * p * (1 - p) @ np.column_stack([x[:, :2], np.full(120, t)]) for t, p in enumerate(fitted.T)])
         / w.sum()
     )
     means.z = means.z + scores.z @ slopes.T

@@ -244,12 +244,12 @@ def test_awkward_samples_give_the_same_in_numpy_compiled_and_by_the_oracle():
     weight, strata = generator.lognormal(0, 1, y.shape), np.repeat([0, 1, 2], [2, 4, 8])
     batch = els.fit_batch(els.total("y"), {"y": y}, weight=weight, strata=strata)
     points = batch.estimate + batch.se * generator.normal(0, 2, (120, 1))
-    for own, w, ends, point, deviance in zip(y, weight, batch.confint(), points, batch.deviance(points)):
-        fit = els.Design({"y": own}, weight=w, strata=strata).fit(els.total("y"))
+    for values, w, ends, point, deviance in zip(y, weight, batch.confint(), points, batch.deviance(points)):
+        fit = els.Design({"y": values}, weight=w, strata=strata).fit(els.total("y"))
         approx(fit.confint(), ends, atol=1e-7 * fit.se[0])
         approx(fit.deviance(point), deviance, rtol=1e-7, atol=1e-9)
-        expected = Jackknife(oracle.Survey(w, strata), lambda _, own=own: own[:, None], fit.estimate, fixed=1)
-        limits = (0, np.inf) if own[0] > 0 else (-np.inf, 0)
+        expected = Jackknife(oracle.Survey(w, strata), lambda _, values=values: values[:, None], fit.estimate, fixed=1)
+        limits = (0, np.inf) if values[0] > 0 else (-np.inf, 0)
         approx(ends[0], np.clip(expected.interval(0), *limits), atol=1e-6 * fit.se[0])
 
 
@@ -275,6 +275,7 @@ def test_a_batchs_quantile_ends_are_those_of_the_bracket(cluster):
     design = {"strata": np.arange(200) // 100, "cluster": cluster}
     batch = els.fit_batch(els.quantile("y", 0.2), {"y": y}, weight=weight, **design)
     alone = [
-        els.Design({"y": own}, weight=w, **design).fit(els.quantile("y", 0.2)).confint() for own, w in zip(y, weight)
+        els.Design({"y": values}, weight=w, **design).fit(els.quantile("y", 0.2)).confint()
+        for values, w in zip(y, weight)
     ]
     approx(batch.confint(), alone, rtol=1e-7)

@@ -25,13 +25,14 @@ def traced(fit, point):
 
 @pytest.mark.parametrize(("rows", "names"), [(50, ["Intercept", "x", "z"]), (12, ["x", "z"])])
 def test_coefficients_on_few_df_take_rao_and_scotts_statistic(people, rows, names):
-    table, own = people[:rows], slice(-len(names), None)
+    table, tested = people[:rows], slice(-len(names), None)
     fit, x = els.Design(table).fit(els.glm("y ~ x + z")), np.column_stack([np.ones(rows), table[["x", "z"]]])
-    metric, variance = np.linalg.inv(x.T @ x)[own, own], jackknife_variance(x, table["y"].to_numpy())[own, own]
-    effects, change = np.linalg.solve(metric, variance), 0.3 * fit.se[own]
+    metric = np.linalg.inv(x.T @ x)[tested, tested]
+    variance = jackknife_variance(x, table["y"].to_numpy())[tested, tested]
+    effects, change = np.linalg.solve(metric, variance), 0.3 * fit.se[tested]
     statistic = change @ np.linalg.solve(metric, change) / effects.trace()
     df = effects.trace() ** 2 / (effects @ effects).trace()
-    null = fit.estimate[own] + change
+    null = fit.estimate[tested] + change
     approx(fit.test(dict(zip(names, null)))[:3], [statistic, df, stats.f.sf(statistic, df, df * (rows - 1))])
     approx(fit.region(names).threshold(), stats.f.ppf(0.95, df, df * (rows - 1)))
     if len(names) == 3:
@@ -118,8 +119,8 @@ def test_rare_events_in_the_same_rows_are_not_taken_to_be_one_variable(people):
 def test_joined_domains_keep_their_own_deviances(design):
     fits = design.fit(els.mean("event"), by="group")
     together = els.join(fits)
-    own = max(fits[label].test(0.25).statistic for label in fits)
-    assert own <= together.test(0.25).statistic < np.inf
+    largest_alone = max(fits[label].test(0.25).statistic for label in fits)
+    assert largest_alone <= together.test(0.25).statistic < np.inf
     # With the others at their estimates, the root of one stands alone.
     rows = els.join(els.Design({"e": np.arange(90) % 7 == 0, "g": np.arange(90) % 2}).fit(els.mean("e"), by="g"))
     approx(rows.test([0.3, rows.estimate[1]]).statistic, rows.test({"0": 0.3}).statistic)

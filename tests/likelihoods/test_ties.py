@@ -82,10 +82,10 @@ def test_no_point_within_the_ties_is_lower(heaped, clustered, design, estimand):
         if 0 < least < 30:
 
             def deviance(at):
-                return likelihood._at(samples[:1], np.array([at]))[0]
+                return likelihood._deviance_at(samples[:1], np.array([at]))[0]
 
             grid = np.array(list(itertools.product(*np.linspace(low, high, 9).T)))
-            on_grid = likelihood._at(np.zeros(len(grid), int), grid)
+            on_grid = likelihood._deviance_at(np.zeros(len(grid), int), grid)
             assert least <= on_grid.min() + 1e-9
             if len(index) == 2:
                 assert least == pytest.approx(least_by_scipy(deviance, list(zip(low, high))), rel=1e-6)

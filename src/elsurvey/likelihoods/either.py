@@ -2,57 +2,69 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from elsurvey.designs.modes import Mode
-from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerSample
+from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, Numbers, PerSample
 from elsurvey.engine.lanes import on_lanes, tree_where
 from elsurvey.likelihoods.base import InfluenceLikelihood, Likelihood, Outcome, unsolved
 from elsurvey.likelihoods.influence import Index
 from elsurvey.likelihoods.thresholds import Reference
 
+Answer = TypeVar("Answer")
+
 
 class Either(InfluenceLikelihood):
-    """`usual` also gives the estimates and the columns."""
+    """The `exceptional` likelihood in the samples that `is_exception` marks, and the `usual` one in the rest.
 
-    def __init__(self, usual: Likelihood, exceptional: Likelihood, exceptions: Mask) -> None:
+    The usual likelihood gives the estimates, columns, df and limits of all the samples.
+    """
+
+    def __init__(self, usual: Likelihood, exceptional: Likelihood, is_exception: Mask) -> None:
         super().__init__(usual.influence)
-        self._usual, self._exceptional, self._exceptions = usual, exceptional, exceptions
-        self.status, self.df, self.limits = (
-            tree_where(exceptions, exceptional.status, usual.status),
-            usual.df,
-            usual.limits,
-        )
-        self.uses_equations = self._chosen(lambda own: own.uses_equations)
+        self._usual = usual
+        self._exceptional = exceptional
+        self._is_exception = is_exception
+        self.df = usual.df
+        self.limits = usual.limits
+        self.status = self._by_sample(lambda likelihood: likelihood.status)
+        self.uses_equations = self._by_sample(lambda likelihood: likelihood.uses_equations)
 
-    def _chosen(self, ask: Callable[[Likelihood], Any]) -> Any:
-        return tree_where(self._exceptions, ask(self._exceptional), ask(self._usual))
+    def _by_sample(self, ask: Callable[[Likelihood], Answer]) -> Answer:
+        """Ask both likelihoods, and keep for each sample the answer of the one that serves it."""
+        return tree_where(self._is_exception, ask(self._exceptional), ask(self._usual))
 
-    def free(self, index: Index) -> Ints:
-        return self._chosen(lambda own: own.free(index))
+    def free_count(self, index: Index) -> Ints:
+        return self._by_sample(lambda likelihood: likelihood.free_count(index))
 
     def effective_df(self, index: Index) -> PerSample:
-        return self._chosen(lambda own: own.effective_df(index))
+        return self._by_sample(lambda likelihood: likelihood.effective_df(index))
 
-    def reference(self, index: Index, free: Ints | int, mode: Mode) -> Reference:
-        return self._chosen(lambda own: own.reference(index, free, mode))
+    def reference(self, index: Index, free_count: Ints | int, mode: Mode) -> Reference:
+        return self._by_sample(lambda likelihood: likelihood.reference(index, free_count, mode))
 
     def shape(self, index: Index) -> Matrices:
-        return self._chosen(lambda own: own.shape(index))
+        return self._by_sample(lambda likelihood: likelihood.shape(index))
 
-    def _each(self, solve: Callable[..., Outcome], *arrays: Any) -> Outcome:
-        exceptional, found = self._exceptions[arrays[0]], unsolved(len(arrays[0]))
-        for likelihood, lanes in ((self._usual, ~exceptional), (self._exceptional, exceptional)):
-            found = on_lanes(lanes, functools.partial(solve, likelihood), arrays, found)
-        return found
+    def _by_lane(self, solve: Callable[..., Outcome], samples: Ints, *arrays: Numbers) -> Outcome:
+        """Call `solve(likelihood, samples, *arrays)` with each likelihood, on the lanes that it serves."""
+        is_exception = self._is_exception[samples]
+        outcome = unsolved(len(samples))
+        for likelihood, is_served in ((self._usual, ~is_exception), (self._exceptional, is_exception)):
+            outcome = on_lanes(is_served, functools.partial(solve, likelihood), (samples, *arrays), outcome)
+        return outcome
 
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
-        return self._each(lambda own, samples, values: own.profile(samples, index, values), samples, values)
+        def profile(likelihood: Likelihood, samples: Ints, values: Floats) -> Outcome:
+            return likelihood.profile(samples, index, values)
+
+        return self._by_lane(profile, samples, values)
 
     def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
-        return self._each(lambda own, *lanes: own._ends(*lanes), samples, parameters, signs, threshold)
+        return self._by_lane(lambda likelihood, *lanes: likelihood._ends(*lanes), samples, parameters, signs, threshold)
 
-    def traceable(self) -> Callable | None:
-        return (self._exceptional if np.ravel(self._exceptions)[0] else self._usual).traceable()
+    def traceable(self) -> Callable[[Floats], Floats] | None:
+        of_first_sample = self._exceptional if np.ravel(self._is_exception)[0] else self._usual
+        return of_first_sample.traceable()

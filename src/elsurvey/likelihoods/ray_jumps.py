@@ -10,22 +10,30 @@ from elsurvey.engine.crossings import JumpFinder
 
 
 def tie_finder(ties: Sequence[Floats | None], samples: Ints, origin: Floats, directions: Floats) -> JumpFinder | None:
-    """`ties` has each parameter's sorted tied values, if it has any. The other arguments have a row for each ray."""
-    tied = {j: values for j, values in enumerate(ties) if values is not None}
-    if not tied:
+    """Make the function with which a bracketed search finds a jump, or return None if no parameter has ties.
+
+    `ties` has each parameter's sorted tied values, as (samples, any), or None. The other arguments have a row for
+    each ray.
+    """
+    ties_by_parameter = {j: tied_values for j, tied_values in enumerate(ties) if tied_values is not None}
+    if not ties_by_parameter:
         return None
 
     def only_tie_within(rays: Ints, low: Floats, high: Floats) -> Floats:
-        count = np.zeros(len(rays), int)
+        """Return the distance to the one tie that each ray passes between two distances; NaN for none or several."""
+        total_count = np.zeros(len(rays), int)
         distance = np.full(len(rays), np.nan)
-        for j, values in tied.items():
-            start, heading = origin[rays, j], directions[rays, j]
+        for j, tied_values in ties_by_parameter.items():
+            start = origin[rays, j]
+            heading = directions[rays, j]
             least, greatest = np.sort([start + low * heading, start + high * heading], axis=0)
-            first = search(values, samples[rays], least)
-            within = (search(values, samples[rays], greatest, inclusive=True) - first) * (heading != 0)
-            tie = values[samples[rays], np.minimum(first, values.shape[1] - 1)]
-            distance = np.where(within > 0, (tie - start) / heading, distance)
-            count += within
-        return np.where((count == 1) & (low < distance) & (distance < high), distance, np.nan)
+
+            first = search(tied_values, samples[rays], least)
+            beyond_last = search(tied_values, samples[rays], greatest, inclusive=True)
+            count = (beyond_last - first) * (heading != 0)
+            first_tie = tied_values[samples[rays], np.minimum(first, tied_values.shape[1] - 1)]
+            distance = np.where(count > 0, (first_tie - start) / heading, distance)
+            total_count += count
+        return np.where((total_count == 1) & (low < distance) & (distance < high), distance, np.nan)
 
     return only_tie_within

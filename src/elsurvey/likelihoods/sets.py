@@ -17,15 +17,24 @@ from elsurvey.likelihoods.signed_roots import SignedRootLikelihood
 def likelihood_of_set(
     influence: Influence, marginals: Sequence[Marginal] | None = None, correlations: Matrices | None = None
 ) -> Likelihood:
-    """`marginals` are the parameters' own likelihoods, by default those of their columns."""
-    size = influence.estimate.shape[1]
-    if size == 1 or not influence.support.mode.has_sparse_data_rules:
+    """Choose the likelihood of the influence's parameters together, by "Several parameters together" in docs/method.md.
+
+    `marginals` are the parameters' own likelihoods, by default those of their columns. `correlations` serve the signed
+    roots, and by default are the columns' too.
+    """
+    parameter_count = influence.estimate.shape[1]
+    if parameter_count == 1 or not influence.support.mode.has_sparse_data_rules:
         return column_likelihood(influence)
-    marginals = marginals or [(column_likelihood(influence.select((j,))), 0) for j in range(size)]
+
+    if not marginals:
+        marginals = [(column_likelihood(influence.select((j,))), 0) for j in range(parameter_count)]
     if are_shares(influence):
-        return SharesLikelihood(influence, [own for own, _ in marginals])
-    discrete = functools.reduce(operator.or_, (own.is_discrete for own, _ in marginals))
-    if not any_or_traced(discrete):
+        return SharesLikelihood(influence, [likelihood for likelihood, _ in marginals])
+
+    has_discrete = functools.reduce(operator.or_, (likelihood.is_discrete for likelihood, _ in marginals))
+    if not any_or_traced(has_discrete):
         return column_likelihood(influence)
-    roots = SignedRootLikelihood(influence, marginals, correlations)
-    return Either(column_likelihood(influence), roots, discrete) if any_or_traced(~discrete) else roots
+    signed_roots = SignedRootLikelihood(influence, marginals, correlations)
+    if any_or_traced(~has_discrete):
+        return Either(column_likelihood(influence), signed_roots, has_discrete)
+    return signed_roots

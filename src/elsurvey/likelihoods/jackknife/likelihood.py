@@ -1,7 +1,11 @@
-"""The deviance on fixed columns, in which θ enters through d = θ̂ − θ alone."""
+"""The deviance on fixed columns, in which θ enters through d = θ̂ − θ alone.
+
+See rules 2 to 4 of "The default" in docs/method.md.
+"""
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +24,9 @@ from elsurvey.engine.model import Auxiliaries, Model
 from elsurvey.engine.namespace import computed_once, is_traced, xp
 from elsurvey.engine.status import Status
 from elsurvey.likelihoods.base import InfluenceLikelihood, Outcome, outcome_of, retry_on_host, unsolved
-from elsurvey.likelihoods.influence import Index, Influence, Standardised, effective_df
+from elsurvey.likelihoods.influence import Index, Influence, Standardised, effective_df, submatrix
 from elsurvey.likelihoods.jackknife.range_rule import RangeRule
-from elsurvey.likelihoods.rao_scott import ModelMetric, f_reference, has_too_few_units
+from elsurvey.likelihoods.rao_scott import RaoScott, f_reference, too_few_df_to_invert
 from elsurvey.likelihoods.thresholds import Reference
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.deviances import deviances
@@ -30,23 +34,29 @@ from elsurvey.runtime.steps import StepCost, run_step
 
 # With fewer degrees of freedom than this for each parameter, the units cannot show a shape, and r is its quadratic
 # term.
-UNITS_FOR_A_SHAPE = 6
-# In standard errors.
-_OFF_THE_PLANE = 1e-6
+DF_FOR_A_SHAPE = 6
+# A combination of the parameters that has no variance may miss its estimate by this many standard errors.
+_CONSTRAINT_TOLERANCE = 1e-6
+# A point whose quadratic term is this large lies outside any hull, and is not worth a solve.
 _BEYOND_ANY_HULL = 1e60
 COLUMN_END_COST = StepCost(per_number=3e-8, per_call=0, compiling=1.2)
 
 
-def column_distances(columns: FixedColumn, problems: Ints, factors: Floats, threshold: Floats) -> Floats:
-    """`column_end` for each lane, on the column that `problems` names."""
+def column_distances(columns: FixedColumn, lane_columns: Ints, factors: Floats, threshold: Floats) -> Floats:
+    """Return each lane's distance, in standard errors, from the estimate to where r reaches the threshold.
+
+    `lane_columns` says which of the `columns` each lane uses. A lane's factor gives that column unit variance, and its
+    sign chooses the end. The distance is NaN where Newton's method fails.
+    """
     batch = Batch(columns, columns.value.shape[-1])
-    return run_step(column_end, batch, problems, factors, threshold, cost=COLUMN_END_COST)
+    return run_step(column_end, batch, lane_columns, factors, threshold, cost=COLUMN_END_COST)
 
 
 class ColumnLikelihood(InfluenceLikelihood):
-    """A set of parameters uses its own columns, and leaves the others out.
+    """The default likelihood. A set of parameters uses its own columns and leaves the others out, so none is profiled.
 
-    `in_range(samples, θ − θ̂)` is the estimand's range rule, which applies when all parameters are given.
+    A model also gives `in_range(samples, θ − θ̂)`, its range rule, which applies when all the parameters are given, and
+    `to_parameters`, the map from its problem's coordinates.
     """
 
     casts_own_intervals = False
@@ -55,12 +65,18 @@ class ColumnLikelihood(InfluenceLikelihood):
         self, influence: Influence, in_range: RangeRule | None = None, to_parameters: Matrices | None = None
     ) -> None:
         super().__init__(influence)
-        self._in_range, self._report = in_range, to_parameters
-        self.status, self.df = influence.status, influence.df
-        self.limits, self.pool = self._limits(1), influence.pool
-        self._metrics: dict[Index, ModelMetric] = {}
+        self._in_range = in_range
+        self._to_parameters = to_parameters
+        self.status = influence.status
+        self.df = influence.df
+        self.limits = self._limits_for(1)
+        self.pool = influence.pool
+        # What has been worked out for each set of parameters.
         self._standardised: dict[Index, Standardised] = {}
+        self._rao_scott_statistics: dict[Index, RaoScott] = {}
         self._batches: dict[Index, Batch] = {}
+
+    # One parameter at a time: all that an interval needs.
 
     @property
     def variance(self) -> PerParameter:
@@ -68,171 +84,236 @@ class ColumnLikelihood(InfluenceLikelihood):
 
     @functools.cached_property
     def spread(self) -> PerParameter:
-        """The jackknife's standard errors."""
+        """The jackknife's standard errors, which may differ from the linearised `se`."""
         return computed_once(xp.sqrt(self.influence.variance(self.influence.columns)))
 
-    @property
-    def has_rigid_combination(self) -> bool:
-        # In the problem's own coordinates, since correlated terms would look dependent in the reported ones.
-        size = self.estimate.shape[1]
-        if self._report is None or not 1 < size <= self.df[0] or self._report.shape[-1] != size:
-            return False
-        inverse = xp.nan_to_num(invert(self._report))
-        return bool(rank(weighted_gram(inverse @ self.influence.linear, self.pool.units.share))[0] < size)
+    @functools.cached_property
+    def marginal_df(self) -> PerParameter:
+        """The effective df of each parameter's column, or the design's df in a mode that does not estimate them."""
+        if not self.influence.support.mode.estimates_df:
+            return xp.broadcast_to(self.df[:, None], self.estimate.shape)
+        standardised = divide(self.influence.columns, self.spread[..., None])
+        # The parameters' axis goes first, so that the samples' and the units' axes line up with the pool's.
+        return effective_df((standardised * standardised).swapaxes(0, 1), 1, self.pool, self.df).T
+
+    def _is_quadratic(self, free_count: Ints | int) -> Mask:
+        """Find the samples with too few df to show the shape of this many parameters. There r is d'V⁻¹d."""
+        has_few_df = self.influence.usable_df < DF_FOR_A_SHAPE * free_count
+        return has_few_df & self.influence.support.mode.has_sparse_data_rules
+
+    def _limits_for(self, free_count: Ints | int) -> Floats:
+        """Return each parameter's range in a set of this many. Too few rows to show a shape do not show a range."""
+        is_quadratic = self._is_quadratic(free_count)
+        if not any_or_traced(is_quadratic):
+            return self.influence.limits
+        return tree_where(is_quadratic, self.influence.natural_limits, self.influence.limits)
+
+    def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
+        """Find one end in each lane by Newton's method on its column. Any failures go to the bracketed search."""
+        lanes = (samples, parameters, signs, threshold)
+
+        # Find the distance in standard errors. Where r is quadratic, it is the root of the threshold.
+        if self.pool.units.group is None:
+            distance = on_lanes(~self._is_quadratic(1)[samples], self._distances, lanes, xp.sqrt(threshold))
+        else:
+            distance = np.full(len(samples), np.nan)  # Newton's method takes a single sample-size column only
+
+        # Go that far from the estimate, but no further than the end of the range.
+        estimate = self.estimate[samples, parameters]
+        limits = self._limits_for(1)[samples, parameters]
+        limit = xp.where(signs > 0, limits[:, 1], limits[:, 0])
+        ends = estimate + signs * distance * self.spread[samples, parameters]
+        is_at_limit = signs * ends >= signs * limit
+        ends = xp.where(is_at_limit, limit, ends)
+        status = xp.where(is_at_limit, xp.where(xp.isinf(limit), Status.UNBOUNDED, Status.RANGE_END), Status.CONVERGED)
+
+        # An end that breaks a one-parameter model's range rule has failed too.
+        failed = xp.isnan(ends)
+        if self._in_range is not None and self.estimate.shape[1] == 1:
+            has_shape = ~self._is_quadratic(1)[samples]
+            failed |= has_shape & ~self._in_range(samples, xp.nan_to_num(ends - estimate)[:, None])
+        return retry_on_host(Outcome(ends, status), failed, super()._ends, *lanes)
+
+    def _distances(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Floats:
+        """Return the distance to each lane's end, in the jackknife's standard errors, or NaN if it is not found."""
+        # The columns of all the samples and parameters go into one list, each with its sample's units.
+        sample_count, parameter_count, unit_count = self.influence.columns.shape
+
+        def for_each_column(per_unit: Floats) -> Floats:
+            return per_unit if len(per_unit) == 1 else xp.repeat(per_unit, parameter_count, axis=0)
+
+        share = for_each_column(self.pool.units.share)
+        size = for_each_column(self.pool.units.size)
+        columns = self.influence.columns.reshape(sample_count * parameter_count, unit_count)
+        lane_columns = samples * parameter_count + parameters
+        factors = -signs / self.spread[samples, parameters]  # d is θ̂ − θ, so the upper end has a negative d
+        if sample_count > 1 or is_traced(columns):
+            return column_distances(FixedColumn(share, size, columns), lane_columns, factors, threshold)
+
+        # A large model's columns go to the device a few at a time.
+        distance = np.zeros(len(samples))
+        columns_at_once = bucket(IN_MEMORY // unit_count, 2)
+        for first in np.unique(lane_columns // columns_at_once) * columns_at_once:
+            run = slice(first, first + columns_at_once)
+            lanes = np.flatnonzero((lane_columns >= run.start) & (lane_columns < run.stop))
+            few_columns = FixedColumn(select(share, run), select(size, run), columns[run])
+            run_distance = column_distances(few_columns, lane_columns[lanes] - first, factors[lanes], threshold[lanes])
+            distance = assign(distance, lanes, run_distance)
+        return distance
+
+    # Sets of parameters.
 
     def standardised(self, index: Index) -> Standardised:
+        """Return these parameters' columns, recombined to be uncorrelated and of unit variance."""
         if index not in self._standardised:
             self._standardised[index] = Standardised.of(self.influence.columns[:, list(index)], self.pool.units.share)
         return self._standardised[index]
 
-    def _is_quadratic(self, free: Ints | int) -> Mask:
-        return (self.influence.usable_df < UNITS_FOR_A_SHAPE * free) & self.influence.support.mode.has_sparse_data_rules
-
-    def _limits(self, free: Ints | int) -> Floats:
-        """Too few rows to show a shape are too few to show a range."""
-        quadratic, own = self._is_quadratic(free), self.influence
-        return tree_where(quadratic, own.natural, own.limits) if any_or_traced(quadratic) else own.limits
+    def _rao_scott(self, index: Index) -> RaoScott | None:
+        """Return Rao and Scott's statistic, if these are several coefficients and some sample may need it."""
+        influence = self.influence
+        if influence.metric is None or len(index) == 1 or not influence.support.mode.has_sparse_data_rules:
+            return None
+        if not needs_branch("Rao-Scott", too_few_df_to_invert(len(index), influence.usable_df)):
+            return None
+        if index not in self._rao_scott_statistics:
+            variance = submatrix(influence.jackknife_covariance, index)
+            metric = submatrix(influence.metric, index)
+            self._rao_scott_statistics[index] = RaoScott.of(metric, variance, influence.usable_df)
+        return self._rao_scott_statistics[index]
 
     def limits_of(self, index: Index) -> Floats:
-        return self._limits(self.standardised(index).rank if len(index) > 1 else 1)[:, list(index)]
-
-    def _metric(self, index: Index) -> ModelMetric | None:
-        """For coefficients of a regression, where the units may be too few to invert their variance."""
-        own = self.influence
-        if (
-            own.metric is None
-            or len(index) == 1
-            or not own.support.mode.has_sparse_data_rules
-            or not needs_branch("Rao-Scott", has_too_few_units(len(index), own.usable_df))
-        ):
-            return None
-        if index not in self._metrics:
-            variance = own.jackknife_covariance[:, list(index)][:, :, list(index)]
-            self._metrics[index] = ModelMetric.of(
-                own.metric[:, list(index)][:, :, list(index)], variance, own.usable_df
-            )
-        return self._metrics[index]
+        free_count = self.standardised(index).rank if len(index) > 1 else 1
+        return self._limits_for(free_count)[:, list(index)]
 
     def inverts_variance(self, index: Index) -> bool:
-        return (metric := self._metric(index)) is None or not metric.applies[0]
+        rao_scott = self._rao_scott(index)
+        return rao_scott is None or not rao_scott.applies[0]
 
     def shape(self, index: Index) -> Matrices:
-        usual = super().shape(index)
-        return usual if (metric := self._metric(index)) is None else tree_where(metric.applies, metric.shape, usual)
-
-    def reference(self, index: Index, free: Ints | int, mode: Mode) -> Reference:
-        if (metric := self._metric(index)) is None:
-            return super().reference(index, free, mode)
-        own = f_reference(metric.numerator, self.influence.usable_df)
-        if not needs_branch("inverted variance", ~metric.applies):
-            return own
-        return tree_where(metric.applies, own, super().reference(index, free, mode))
+        """Return the covariance of these parameters, or the shape of Rao and Scott's statistic where that applies."""
+        covariance = super().shape(index)
+        rao_scott = self._rao_scott(index)
+        if rao_scott is None:
+            return covariance
+        return tree_where(rao_scott.applies, rao_scott.shape, covariance)
 
     def effective_df(self, index: Index) -> PerSample:
+        """Return the effective df ν of these parameters' columns together."""
         if len(index) == 1 or not self.influence.support.mode.estimates_df:
             return self.marginal_df[:, index[0]]
-        own = self.standardised(index)
-        return effective_df((own.columns**2).sum(axis=1), xp.maximum(own.rank, 1), self.pool, self.df)
+        standardised = self.standardised(index)
+        squared_distance = (standardised.columns**2).sum(axis=1)
+        return effective_df(squared_distance, xp.maximum(standardised.rank, 1), self.pool, self.df)
 
-    @functools.cached_property
-    def marginal_df(self) -> PerParameter:
-        if not self.influence.support.mode.estimates_df:
-            return xp.broadcast_to(self.df[:, None], self.estimate.shape)
-        distance = divide(self.influence.columns, self.spread[..., None])
-        return effective_df((distance * distance).swapaxes(0, 1), 1, self.pool, self.df).T
+    def reference(self, index: Index, free_count: Ints | int, mode: Mode) -> Reference:
+        """Return Hotelling's distribution, or the F of Rao and Scott's statistic where that applies."""
+        rao_scott = self._rao_scott(index)
+        if rao_scott is None:
+            return super().reference(index, free_count, mode)
+        f_distribution = f_reference(rao_scott.numerator_df, self.influence.usable_df)
+        if not needs_branch("inverted variance", ~rao_scott.applies):
+            return f_distribution
+        return tree_where(rao_scott.applies, f_distribution, super().reference(index, free_count, mode))
 
-    def _solve(self, samples: Ints, index: Index, target: Floats) -> Outcome:
-        units, columns, size = self.pool.units, self.standardised(index).columns, len(index)
-        if index not in self._batches:
-            equations = Affine(columns, None, np.zeros((1, size)), np.eye(size)[None], Unguarded())
-            self._batches[index] = Batch(Model(units, Auxiliaries(None, None), None, equations), columns[0].size)
-        batch = self._batches[index]
-        return Outcome(*deviances(batch, samples, target, lambda: np.ones((len(columns), size)), orthonormal=True))
+    @property
+    def has_rigid_combination(self) -> bool:
+        """Whether the first sample has df enough for a model's parameters, and yet their columns are dependent."""
+        parameter_count = self.estimate.shape[1]
+        if self._to_parameters is None or self._to_parameters.shape[-1] != parameter_count:
+            return False
+        if not 1 < parameter_count <= self.df[0]:
+            return False
+        # This is judged in the problem's coordinates, since correlated terms would look dependent as parameters.
+        to_coordinates = xp.nan_to_num(invert(self._to_parameters))
+        covariance = weighted_gram(to_coordinates @ self.influence.linear, self.pool.units.share)
+        return bool(rank(covariance)[0] < parameter_count)
+
+    # The deviance at given points.
 
     @np.errstate(over="ignore", invalid="ignore")
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
-        if (metric := self._metric(index)) is None:
-            return self._of_columns(samples, index, values)
+        """Return the deviance of the columns, or Rao and Scott's statistic in the samples where that applies."""
+        rao_scott = self._rao_scott(index)
+        if rao_scott is None:
+            return self._column_deviance(samples, index, values)
         change = self.estimate[:, list(index)][samples] - values
-        found = outcome_of((xp.vecdot(select(metric.mix, samples), change[:, None, :]) ** 2).sum(axis=-1))
+        statistic = outcome_of((xp.vecdot(select(rao_scott.mix, samples), change[:, None, :]) ** 2).sum(axis=-1))
         return on_lanes(
-            ~metric.applies[samples],
-            lambda own, at: self._of_columns(own, index, at),
+            ~rao_scott.applies[samples],
+            lambda samples, values: self._column_deviance(samples, index, values),
             (samples, values),
-            found,
+            statistic,
             "inverted variance",
         )
 
-    def _of_columns(self, samples: Ints, index: Index, values: Floats) -> Outcome:
-        own, limits = self.standardised(index), self.limits_of(index)[samples]
-        shaped = ~self._is_quadratic(own.rank)[samples]
+    def _column_deviance(self, samples: Ints, index: Index, values: Floats) -> Outcome:
+        """Return r on these parameters' columns: infinite out of range, quadratic with few df, and else the dual's."""
+        standardised = self.standardised(index)
+        limits = self.limits_of(index)[samples]
+        has_shape = ~self._is_quadratic(standardised.rank)[samples]
         change = self.estimate[:, list(index)][samples] - values
-        target = xp.vecdot(select(own.mix, samples), change[:, None, :])
-        inside = (((limits[..., 0] < values) & (values < limits[..., 1])) | (change == 0)).all(axis=1)
-        if any_or_traced(own.null != 0):
-            inside &= (xp.abs(xp.vecdot(select(own.null, samples), change[:, None, :])) < _OFF_THE_PLANE).all(axis=1)
+        target = xp.vecdot(select(standardised.mix, samples), change[:, None, :])  # the dual's d
+
+        # A point must lie within the limits, leave each combination with no variance alone, and obey the range rule.
+        is_inside = (((limits[..., 0] < values) & (values < limits[..., 1])) | (change == 0)).all(axis=1)
+        if any_or_traced(standardised.null != 0):
+            violation = xp.vecdot(select(standardised.null, samples), change[:, None, :])
+            is_inside &= (xp.abs(violation) < _CONSTRAINT_TOLERANCE).all(axis=1)
         if self._in_range is not None and len(index) == self.estimate.shape[1]:
-            inside = on_lanes(inside & shaped, self._in_range, (samples, -change[:, np.argsort(index)]), inside)
+            is_tested = is_inside & has_shape
+            is_inside = on_lanes(is_tested, self._in_range, (samples, -change[:, np.argsort(index)]), is_inside)
         quadratic = xp.vecdot(target, target)
-        inside &= quadratic < _BEYOND_ANY_HULL
-        found = on_lanes(
-            inside & shaped,
-            lambda samples, target: self._solve(samples, index, target),
+        is_inside &= quadratic < _BEYOND_ANY_HULL
+
+        outcome = on_lanes(
+            is_inside & has_shape,
+            lambda samples, target: self._solve_dual(samples, index, target),
             (samples, target),
-            Outcome(xp.where(inside, quadratic, np.inf), xp.where(inside, Status.CONVERGED, Status.OUTSIDE_HULL)),
+            Outcome(xp.where(is_inside, quadratic, np.inf), xp.where(is_inside, Status.CONVERGED, Status.OUTSIDE_HULL)),
         )
-        return tree_where(xp.any(xp.isnan(own.mix), axis=(1, 2))[samples], unsolved(len(samples)), found)
+        # A kernel gives NaN for a variance that is too near singular to judge.
+        is_left_to_host = xp.any(xp.isnan(standardised.mix), axis=(1, 2))[samples]
+        return tree_where(is_left_to_host, unsolved(len(samples)), outcome)
 
-    def _distances(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Floats:
-        """To each end, in the jackknife's standard errors."""
-        (count, size, width), units = self.influence.columns.shape, self.pool.units
-        share, sizes = (own if len(own) == 1 else xp.repeat(own, size, axis=0) for own in (units.share, units.size))
-        columns, problems = self.influence.columns.reshape(count * size, width), samples * size + parameters
-        factors, distance = -signs / self.spread[samples, parameters], np.zeros(len(samples))
-        if count > 1 or is_traced(columns):
-            return column_distances(FixedColumn(share, sizes, columns), problems, factors, threshold)
-        # A large model's columns go to the device a few at a time.
-        step = bucket(IN_MEMORY // width, 2)
-        for first in np.unique(problems // step) * step:
-            part, own = slice(first, first + step), np.flatnonzero((problems >= first) & (problems < first + step))
-            few = FixedColumn(select(share, part), select(sizes, part), columns[part])
-            found = column_distances(few, problems[own] - first, factors[own], threshold[own])
-            distance = assign(distance, own, found)
-        return distance
+    def _solve_dual(self, samples: Ints, index: Index, target: Floats) -> Outcome:
+        """Solve the dual on these parameters' standardised columns, with each lane's row of `target` as its d."""
+        columns = self.standardised(index).columns
+        k = len(index)
+        if index not in self._batches:
+            # As equations, the columns are fixed and Ĝ is the point itself.
+            equations = Affine(columns, None, np.zeros((1, k)), np.eye(k)[None], Unguarded())
+            model = Model(self.pool.units, Auxiliaries(None, None), None, equations)
+            self._batches[index] = Batch(model, columns[0].size)
 
-    def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:
-        lanes, distance = (samples, parameters, signs, threshold), np.full(len(samples), np.nan)
-        if self.pool.units.group is None:
-            distance = on_lanes(~self._is_quadratic(1)[samples], self._distances, lanes, xp.sqrt(threshold))
-        estimate, limits = self.estimate[samples, parameters], self._limits(1)[samples, parameters]
-        limit = xp.where(signs > 0, limits[:, 1], limits[:, 0])
-        ends = estimate + signs * distance * self.spread[samples, parameters]
-        beyond = signs * ends >= signs * limit
-        ends = xp.where(beyond, limit, ends)
-        status = xp.where(beyond, xp.where(xp.isinf(limit), Status.UNBOUNDED, Status.RANGE_END), Status.CONVERGED)
-        unknown = xp.isnan(ends)
-        if self._in_range is not None and self.estimate.shape[1] == 1:
-            unknown |= ~self._is_quadratic(1)[samples] & ~self._in_range(
-                samples, xp.nan_to_num(ends - estimate)[:, None]
-            )
-        return retry_on_host(Outcome(ends, status), unknown, super()._ends, *lanes)
+        def unit_spread() -> Floats:
+            return np.ones((len(columns), k))
+
+        return Outcome(*deviances(self._batches[index], samples, target, unit_spread, orthonormal=True))
 
     def traceable(self) -> Callable[[Floats], Floats]:
+        """Return the first sample's deviance of all the parameters as a JAX function. It has no range rule."""
         index = tuple(range(self.estimate.shape[1]))
-        if (metric := self._metric(index)) is not None and metric.applies[0]:
-            return lambda theta: ((metric.mix[0] @ (self.estimate[0] - theta)) ** 2).sum()
-        own, units = self.standardised(index), self.pool.units
-        (low, high), quadratic = self.limits_of(index)[0].T, self._is_quadratic(own.rank)[0]
+        rao_scott = self._rao_scott(index)
+        if rao_scott is not None and rao_scott.applies[0]:
+            return lambda theta: ((rao_scott.mix[0] @ (self.estimate[0] - theta)) ** 2).sum()
+
+        standardised = self.standardised(index)
+        low, high = self.limits_of(index)[0].T
+        is_quadratic = self._is_quadratic(standardised.rank)[0]
+        units = self.pool.units
         group = None if units.group is None else pick(units.group, 0)
-        first = Units(pick(units.share, 0), pick(units.size, 0), group, units.groups)
+        first_units = Units(pick(units.share, 0), pick(units.size, 0), group, units.groups)
 
         def deviance(theta: Floats) -> Floats:
+            """Do the work of `_column_deviance` for one point, in a form that JAX can differentiate."""
             change = self.estimate[0] - theta
-            inside = jnp.all(((low < theta) & (theta < high)) | (change == 0))
-            inside &= jnp.all(jnp.abs(own.null[0] @ change) < _OFF_THE_PLANE)
-            target = own.mix[0] @ change
-            if quadratic:
-                return jnp.where(inside, target @ target, jnp.inf)
-            return differentiable_solve(Dual(first, (jnp.asarray(own.columns[0]),), target), inside).deviance
+            is_inside = jnp.all(((low < theta) & (theta < high)) | (change == 0))
+            is_inside &= jnp.all(jnp.abs(standardised.null[0] @ change) < _CONSTRAINT_TOLERANCE)
+            target = standardised.mix[0] @ change
+            if is_quadratic:
+                return cast(Floats, jnp.where(is_inside, target @ target, jnp.inf))
+            columns = cast(Floats, jnp.asarray(standardised.columns[0]))
+            return differentiable_solve(Dual(first_units, (columns,), target), cast(Mask, is_inside)).deviance
 
         return deviance

@@ -108,8 +108,9 @@ def varies_between_rows(sensitivity: Matrices, row_squares: Floats, magnitude: F
 
     The other arguments are those of `has_no_variance`.
     """
+    squared_sensitivity = sensitivity**2
     component_varies = row_squares > LOST_IN_SUBTRACTION * magnitude
-    return xp.vecdot(sensitivity**2, component_varies[:, None, :]) > 0
+    return xp.vecdot(squared_sensitivity, component_varies[:, None, :]) > 0
 
 
 def parameter_status(

@@ -157,8 +157,8 @@ class ProfileLikelihood(Likelihood):
 
         # Where each parameter is a coordinate of its own, the rounding error that stands for its variance is cleared.
         if self.size == no_variance.shape[1] and any_or_traced(no_variance):
-            is_diagonal = ~xp.any(problem.to_parameters * ~np.eye(self.size, dtype=bool), axis=(1, 2))
-            is_fixed = no_variance & is_diagonal[:, None]
+            mixes_coordinates = xp.any(problem.to_parameters * ~np.eye(self.size, dtype=bool), axis=(1, 2))
+            is_fixed = no_variance & ~mixes_coordinates[:, None]
             self.coordinate_covariance = self.coordinate_covariance * (~is_fixed[:, :, None] & ~is_fixed[:, None, :])
 
     def _explained_by_margins(self) -> Mask | bool:

@@ -11,7 +11,7 @@ from helpers import assert_same_fit
 
 import elsurvey as els
 from elsurvey import progress
-from elsurvey.api.fitting import Fitting
+from elsurvey.api.domain_fitting import DomainSolver
 from elsurvey.likelihoods import analysis
 
 
@@ -65,7 +65,7 @@ def test_empty_and_single_cluster_domains_fail_alone(people, clustered, estimand
     with pytest.warns(els.ElsurveyWarning) as caught:
         fits = clustered(people).fit(estimand, by="d", where=people["d"] != "empty")
         frame = fits.to_frame()
-    assert {str(own.message).split(":")[0] for own in caught} == {"Domain 'empty'", "Domain 'single'"}
+    assert {str(warning.message).split(":")[0] for warning in caught} == {"Domain 'empty'", "Domain 'single'"}
     assert [fit.status for fit in fits.values()] == [
         els.Status.EMPTY_DOMAIN,
         els.Status.CONVERGED,
@@ -86,7 +86,7 @@ def test_several_grouping_variables_and_missing_labels(people, clustered):
         with pytest.raises(els.ElsurveyError, match="2 rows have missing values"):
             clustered(people).fit(els.mean("y"), **argument)
     fits = clustered(people).fit(els.mean("y"), by=["group", "side"], missing="drop")
-    expected = people.groupby(["group", "side"]).apply(lambda own: np.average(own["y"], weights=own["w"]))
+    expected = people.groupby(["group", "side"]).apply(lambda rows: np.average(rows["y"], weights=rows["w"]))
     assert {label: fit.estimate[0] for label, fit in fits.items()} == pytest.approx(expected.to_dict())
     assert fits.to_frame().index.names == ["group", "side", "parameter"]
     assert ("s", True) not in fits and "2 rows with missing" in repr(fits)
@@ -116,7 +116,7 @@ def _sparse_survey(rows):
     table = {"row": row, "cluster": row // 5, "h": np.minimum(row // 20, 8), "w": generator.uniform(2, 9, rows)}
     table |= {"y": generator.exponential(size=rows), "k": generator.choice(list("abc"), rows), "f": 0.2, "f2": 0.5}
     table |= {"d": generator.integers(row >= 100, 4), "lonely": np.where(row < 5, 9, table["h"])}
-    return pd.DataFrame(table).assign(p=lambda own: np.where(row % 7 == 0, 1, 1 / own["w"]))
+    return pd.DataFrame(table).assign(p=lambda frame: np.where(row % 7 == 0, 1, 1 / frame["w"]))
 
 
 _CLUSTERED = {"weight": "w", "strata": "h", "cluster": "cluster"}
@@ -141,9 +141,9 @@ def test_a_domain_of_a_batch_answers_as_one_fitted_alone(layout):
     def answers(fits):
         fit, both = fits[0], els.join({label: fits[label] for label in alone})
         found = [fit.summary().drop(columns="status"), fit.deviance([0.8, 1.3]), both.confint(), both.test(1).pvalue]
-        for own in (fit, fit.contrast({"y": 2}), both) if layout != "replicates" else ():
-            found.append(own.confint(method="bootstrap", resamples=40))
-        return np.concatenate([np.ravel(own) for own in found])
+        for resampled in (fit, fit.contrast({"y": 2}), both) if layout != "replicates" else ():
+            found.append(resampled.confint(method="bootstrap", resamples=40))
+        return np.concatenate([np.ravel(answer) for answer in found])
 
     np.testing.assert_allclose(answers(fits), answers(alone), rtol=1e-9)
     np.testing.assert_allclose(answers(pickle.loads(pickle.dumps(fits))), answers(alone), rtol=1e-9)
@@ -156,7 +156,7 @@ def test_a_domain_of_a_batch_solves_nothing_again(estimand, monkeypatch):
     def answers(fit):
         near = {fit.names[0]: fit.estimate[0] + fit.se[0]}
         found = fit.confint(), fit.confint(0.8), fit.confint(method="wald"), fit.covariance, fit.test(near).pvalue
-        return np.concatenate([np.ravel(own) for own in (*found, fit.contrast({fit.names[0]: -1}).confint())])
+        return np.concatenate([np.ravel(answer) for answer in (*found, fit.contrast({fit.names[0]: -1}).confint())])
 
     expected, fits = answers(design.fit(estimand, where=table["d"] == 2)), design.fit(estimand, by="d")
     monkeypatch.setattr(type(fits[0]._parameters.estimator), "problem", lambda *_: pytest.fail("posed again"))
@@ -181,11 +181,11 @@ def test_a_slow_fit_shows_progress(design, monkeypatch, capsys):
     design.fit(els.mean("y"), by="group")
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    shown, opened, one = threading.Event(), tqdm.tqdm.set_description_str, Fitting._batches
+    shown, opened, one = threading.Event(), tqdm.tqdm.set_description_str, DomainSolver.solve_all
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     monkeypatch.setattr(
         tqdm.tqdm, "set_description_str", lambda *given, **named: (opened(*given, **named), shown.set())
     )
-    monkeypatch.setattr(Fitting, "_batches", lambda *arguments: shown.wait(60) and one(*arguments))
+    monkeypatch.setattr(DomainSolver, "solve_all", lambda *arguments: shown.wait(60) and one(*arguments))
     design.fit(els.mean("y"), by="group")
     assert "elsurvey: fitting" in capsys.readouterr().err

@@ -1,26 +1,31 @@
-"""One estimand fitted to many samples of one size."""
+"""One estimand fitted to many samples of one size.
 
-from collections.abc import Mapping
+`fit_batch` only reads and checks its arguments. The samples are solved when a result is first asked for, by putting one
+of the questions at the end of this module to them, either in NumPy or in a kernel.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from elsurvey import methods
-from elsurvey.api.display import Displayed
-from elsurvey.api.margins import read_calibration
-from elsurvey.api.naming import Naming
-from elsurvey.api.points import as_points
+from elsurvey.api.batch_data import BatchData, infinite_rows
+from elsurvey.api.declaration import read_sample
+from elsurvey.api.display import Display, Displayed
+from elsurvey.api.naming import NameLookup
+from elsurvey.api.points import as_null_points, as_points
 from elsurvey.api.samples import Samples
 from elsurvey.api.testing import TestResult
 from elsurvey.designs.modes import SmallSample
-from elsurvey.designs.stratified import stratified_sample, warn_of_small_strata
-from elsurvey.designs.structure import Checks, Structure, required_codes
-from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, PerParameter, PerSample
+from elsurvey.designs.stratified import warn_of_small_strata
+from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, PerSample
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import FIRST_FAILURE, Status, may_be_mended
-from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, unknown, warn
+from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, warn
 from elsurvey.estimands.base import Estimand
+from elsurvey.estimands.regressors import RegressionEstimator
 from elsurvey.estimands.variables import check_estimand, read
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.base import Index
@@ -28,200 +33,10 @@ from elsurvey.likelihoods.hypotheses import Tests, likelihood_tests
 from elsurvey.methods.base import Intervals, Request
 from elsurvey.progress import progress_display
 from elsurvey.runtime.costs import check_compile
-from elsurvey.tables.formula import formula_columns
-from elsurvey.tables.margins import Margin, named_equations
-from elsurvey.tables.row_functions import RowFunction
-from elsurvey.tables.sources import check_order
-from elsurvey.tables.table import Table, describe, is_name
+from elsurvey.tables.margins import Margin
 
-
-class _Estimates(NamedTuple):
-    estimate: PerParameter
-    se: PerParameter
-    df: Ints
-    status: Ints
-
-
-def _estimates(analysis: Analysis, *_: Any) -> tuple[_Estimates, Mask]:
-    status = analysis.status.max(axis=1)
-    found = _Estimates(analysis.estimate, analysis.se, analysis.df.astype(int), status)
-    return found, xp.any(may_be_mended(analysis.status), axis=1)
-
-
-def _intervals(analysis: Analysis, request: Request, method: str, _: None) -> tuple[tuple[Intervals, _Estimates], Mask]:
-    """With the estimates, which then need no kernel of their own."""
-    found, (estimates, unfinished) = methods.intervals(analysis, method, request), _estimates(analysis)
-    return (found, estimates), unfinished | found.is_unfinished
-
-
-def _deviances(analysis: Analysis, _: Request, __: str, points: PerParameter) -> tuple[PerSample, Mask]:
-    deviance, status = analysis.profile(np.arange(len(points)), analysis.all_parameters, points)
-    return deviance, may_be_mended(status) | (xp.isnan(deviance) & (status < FIRST_FAILURE))
-
-
-def _tests(analysis: Analysis, _: Request, index: Index, null: PerParameter) -> tuple[Tests, Mask]:
-    found = likelihood_tests(analysis, index, null)
-    return found, found.is_unfinished
-
-
-def warn_of_failures(status: Ints, what: str) -> None:
-    for code in np.unique(status[status >= Status.UNBOUNDED]):
-        warn(f"{(status == code).sum():,} of {status.size:,} {what}: {Status(code).message}")
-
-
-class BatchFit(Displayed, Immutable):
-    """The fits of R samples. `fit_batch` makes one. A sample that failed has NaN results and its own status."""
-
-    def __init__(self, samples: Samples) -> None:
-        self._samples, self._count = samples, samples.count
-        self._found: dict[tuple[str, Request], Intervals] = {}
-        self._known: _Estimates | None = None
-
-    @property
-    def _estimates(self) -> _Estimates:
-        if self._known is None:
-            with progress_display("fitting samples"):
-                self._known = self._samples.ask(_estimates, Request(0.95), "", None, traceable=True)
-        return self._known
-
-    @property
-    def names(self) -> list[str]:
-        """The parameters' names."""
-        return list(self._samples.estimator.names)
-
-    @property
-    def estimate(self) -> Floats:
-        """The estimates, of shape (R, p)."""
-        return self._estimates.estimate.copy()
-
-    @property
-    def se(self) -> Floats:
-        """Linearised standard errors, of shape (R, p)."""
-        return self._estimates.se.copy()
-
-    @property
-    def df(self) -> Ints:
-        """The degrees of freedom, of shape (R,)."""
-        return self._estimates.df.copy()
-
-    @property
-    def status(self) -> Ints:
-        """Each sample's worst `Status` among its estimates, as integers of shape (R,)."""
-        return self._estimates.status.copy()
-
-    def _intervals(self, request: Request, method: str) -> Intervals:
-        if (method, request) not in self._found:
-            with progress_display("intervals"):
-                traceable = methods.is_traceable(method, has_key=False)
-                found, estimates = self._samples.ask(_intervals, request, method, None, traceable=traceable)
-            self._found[method, request], self._known = found, self._known or estimates
-        return self._found[method, request]
-
-    @checked_keywords
-    def confint(
-        self, level: float = 0.95, *, method: str = "el", seed: int | None = 0, resamples: int = 1000
-    ) -> Floats:
-        """The intervals, of shape (R, p, 2). The arguments are those of `Fit.confint`."""
-        found = self._intervals(Request.of(level, method, seed, resamples), method)
-        warn_of_failures(found.status.max(axis=1), "samples")
-        return found.ends.copy()
-
-    def interval_status(self, level: float = 0.95) -> Ints:
-        """The `Status` of each likelihood interval, as integers of shape (R, p)."""
-        return self._intervals(Request(level), "el").status.copy()
-
-    def deviance(self, theta: Any) -> Floats:
-        """Each sample's deviance, of shape (R,), at one θ or at its own row of a θ of shape (R, p)."""
-        points = self._points(theta, self.names)
-        with progress_display("deviances"):
-            return self._samples.ask(_deviances, Request(0.95), "", points, traceable=True)
-
-    def test(self, null: Any = 0.0) -> TestResult:
-        """Each sample's test, as a `TestResult` of arrays of shape (R,). The statuses are integers.
-
-        `null` is as in `Fit.test`, and any value in it may also be one for each sample: an array of shape (R, p), or a
-        dict of arrays of shape (R,).
-        """
-        index, values = Naming(tuple(self.names), self._samples.estimator).null(null)
-        if isinstance(null, Mapping) and any(np.ndim(own) for own in values):
-            if any(np.shape(own) not in ((), (self._count,)) for own in values):
-                raise ElsurveyError(f"Each null value must be a number, or one for each of the {self._count} samples.")
-            values = np.stack(np.broadcast_arrays(*values), axis=1)
-        points = self._points(
-            np.full(len(index), values) if np.ndim(values) == 0 else values, [self.names[j] for j in index]
-        )
-        with progress_display("tests"):
-            found = self._samples.ask(_tests, Request(0.95), index, points, traceable=True)
-        warn_of_failures(found.status, "samples")
-        statistic = np.where(found.status >= FIRST_FAILURE, np.nan, found.statistic)
-        arrays: Any = statistic, found.reference.numerator, found.p_value, found.status
-        return TestResult(*arrays)
-
-    def _points(self, theta: Any, names: list[str]) -> PerParameter:
-        points = as_points(theta, names)
-        if points.shape[:-1] not in ((), (self._count,)):
-            raise ElsurveyError(
-                f"Expected one θ, or one for each of the {self._count} samples, not shape {points.shape}."
-            )
-        return np.broadcast_to(points, (self._count, len(names)))
-
-    def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
-        codes, counts = np.unique(self.status, return_counts=True)
-        frame = pd.DataFrame({"samples": counts}, [str(Status(code)) for code in codes])
-        return f"{self._count:,} fits of {', '.join(self.names)}", frame, []
-
-
-def _as_array(values: Any) -> Numbers:
-    if np.ma.isMaskedArray(values):
-        return np.ma.filled(values.astype(float), np.nan)
-    try:
-        return np.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise ElsurveyError(f"Each array must have shape (R, n) or (n,), with rows of one length: {error}") from None
-
-
-def _flattened(given: Any, array: Numbers, count: int) -> Any:
-    """The samples end to end. A shared column keeps its own type, and so the order of its categories."""
-    if array.ndim == 2 or array.dtype.kind in "biuf":
-        return np.broadcast_to(array, (count, array.shape[-1])).ravel()
-    return Table({"column": given}).series("column").array[np.tile(np.arange(len(array)), count)]
-
-
-def _shape(arrays: dict[str, Numbers]) -> tuple[int, int]:
-    shapes = {name: array.shape for name, array in arrays.items()}
-    full = max(shapes.values(), key=len)
-    if len(full) not in (1, 2) or 0 in full or any(shape not in (full, full[-1:]) for shape in shapes.values()):
-        raise ElsurveyError(
-            f"Each array must have shape (R, n), or (n,) if all samples share it. The shapes are {shapes}."
-        )
-    return (1, full[0]) if len(full) == 1 else (full[0], full[1])
-
-
-def _margins(
-    calibrate: Any, data: Mapping[str, Any], columns: dict[str, Numbers], count: int, positive: Mask
-) -> tuple[list[Margin], str, Mask]:
-    """With the distance, and the rows in which a calibration variable is missing or infinite."""
-    if not isinstance(calibrate, Mapping):
-        raise ElsurveyError("calibrate must be a dict of the arguments of Design.calibrate, such as {'totals': {...}}.")
-    kinds = [own for kind, own in calibrate.items() if kind != "equations" and hasattr(own, "items")]
-    names = [name for own in kinds for key, _ in own.items() for name in (key if isinstance(key, tuple) else [key])]
-    equations = dict(named_equations(calibrate.get("equations")))
-    wanted = columns if equations or not names or not set(names) <= set(columns) else names
-    table = Table({name: _flattened(data[name], columns[name], count) for name in wanted}, copy=False)
-    gaps = np.zeros(table.rows, bool)
-    for label, equation in equations.items():
-        if callable(equation):
-            names += RowFunction(equation, table, f"The calibration equation {label}").columns
-        elif is_name(equation):
-            names.append(equation)
-        else:
-            _shape(columns | {f"equation {label}": (array := _as_array(equation))})
-            equations[label] = _flattened(equation, array, count)
-            gaps |= ~np.isfinite(table.numbers(equations[label], "equation"))
-    for name in names:
-        gaps |= ~np.isfinite(table.numbers(name)) if table.series(name).dtype.kind == "f" else table.missing([name])
-    known = {**calibrate, "equations": equations or None}
-    return *read_calibration(table, positive & ~gaps, known), positive & gaps
+# For the questions whose answers do not depend on a level.
+_ANY_REQUEST = Request(0.95)
 
 
 @checked_keywords
@@ -239,76 +54,355 @@ def fit_batch(
     missing: str = "error",
     response: str | None = None,
     compile: bool | None = None,
-) -> BatchFit:
+) -> "BatchFit":
     """Fit an estimand to R samples of n rows at once.
 
-    `data` maps names to arrays of shape (R, n), or (n,) if all samples share them. The design arguments are names in
-    `data` or such arrays, and mean what they do in `Design` for one stage. So is `where`, which marks a domain.
-    `calibrate` holds the arguments of `Design.calibrate`, and each sample is calibrated to the same figures. A bad
-    sample never raises: it gets a status.
+    The design arguments and `where` are names in `data`, or arrays of its shapes. They mean what they do in `Design`
+    for one stage. A bad sample never raises: it gets a status.
 
-    Small batches run in NumPy, and large or often repeated ones in compiled code. `compile=True` or `False` chooses
-    the route, which changes the time and not the numbers.
+    Parameters
+    ----------
+    estimand : Estimand
+        What to estimate. A formula is evaluated once on all the rows, so a centre or a spline's knots come from all the
+        samples together.
+    data : dict
+        A mapping from names to arrays of shape (R, n), or (n,) if all the samples share them.
+    weight : str or array_like, optional
+        Each row's sampling weight. Without it, the rows are weighted by `fpc`, or equally.
+    strata : str or array_like, optional
+        Each row's stratum.
+    cluster : str or array_like, optional
+        Each row's cluster.
+    fpc : str or array_like, optional
+        The first-stage probability, or the stratum's population count of units.
+    small_sample : {True, "profile", False}, default True
+        The statistic, as in `Design`: the jackknife likelihood, the profile likelihood, or the published one.
+    calibrate : dict, optional
+        The arguments of `Design.calibrate`. Each sample is calibrated to the same figures.
+    where : str or array_like, optional
+        Booleans that mark a domain.
+    missing : {"error", "drop"}, default "error"
+        With "error", a sample that has a missing value gets the status `invalid_input`. "drop" treats its complete
+        rows as a domain.
+    response : str, optional
+        The formula of a logistic model of non-response, as in `Design.fit`.
+    compile : bool, optional
+        By default small batches run in NumPy, and large or often repeated ones in compiled code. True or False chooses
+        the route, which changes the time and not the numbers.
+
+    Returns
+    -------
+    BatchFit
+        The fits, whose arrays have the samples on their first axis.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> import numpy as np
+    >>> samples = np.random.default_rng(0).exponential(size=(200, 50))
+    >>> batch = els.fit_batch(els.mean("y"), {"y": samples})
+    >>> batch.confint().shape
+    (200, 1, 2)
+    >>> lower, upper = batch.confint()[:, 0].T
+    >>> float(((lower < 1) & (upper > 1)).mean())  # how often the interval covers the true mean
+    0.96
     """
     compile = check_compile(compile)
     check_estimand(estimand)
-    if not isinstance(data, Mapping) or not data:
-        raise ElsurveyError("data must be a dict from column names to arrays of shape (R, n) or (n,).")
-    columns = {name: _as_array(values) for name, values in data.items()}
-    given = {"weight": weight, "strata": strata, "cluster": cluster, "fpc": fpc, "where": where}
-    for argument in given.values():
-        if is_name(argument) and argument not in columns:
-            raise ElsurveyError(unknown("column", argument, columns))
-    design = {role: columns[own] if is_name(own) else _as_array(own) for role, own in given.items() if own is not None}
-    count, rows = _shape(columns | design)
-    shared = [own for own in (*data.values(), *given.values()) if isinstance(own, pd.Series)]
-    for series in shared[1:]:
-        check_order(series, shared[0].index, "A series" if series.name is None else f"The series {series.name!r}")
+    batch = BatchData(data, weight=weight, strata=strata, cluster=cluster, fpc=fpc, where=where)
+    table = batch.table_for(estimand, response)
 
-    for role, array in design.items():
-        flat = Table({role: array.ravel()}, copy=False)
-        values = (
-            flat.mask(role, role)
-            if role == "where"
-            else flat.labels(role).codes
-            if role in ("strata", "cluster")
-            else flat.numbers(role)
-        )
-        design[role] = values.reshape(array.shape).copy()
-    # One sample shows which columns are used, but only all of them show a text column's levels.
-    kept = count if any(array.ndim == 2 and array.dtype.kind not in "biuf" for array in columns.values()) else 1
-    first = Table(
-        {name: _flattened(data[name], own[:kept] if own.ndim == 2 else own, kept) for name, own in columns.items()}
-    )
-    needed: list = [*estimand.columns(first), *(() if response is None else formula_columns(response, first))]
-    table = Table({name: _flattened(data[name], columns[name], count) for name in needed}, copy=False)
-    positive = np.broadcast_to(design.get("weight", 1) > 0, (count, rows)).ravel()
-    faulty = np.zeros(table.rows, bool)  # the rows that make their own sample invalid
+    # These masks run over all the samples' rows, end to end. A faulty row makes its own sample invalid.
+    sampled = batch.sampled_rows()
+    domain, faulty = batch.read_domain(sampled, missing)
     if estimand.has_formula:
         # Terms such as splines learn from all the rows, and one sample's infinite value must not spoil the others.
-        for name in needed:
-            faulty |= table.series(name).dtype.kind == "f" and np.isinf(table.numbers(name))
-    domain = positive
-    if where is not None:
-        marks = np.broadcast_to(design.pop("where"), (count, rows)).ravel()
-        domain = positive & (marks == 1)
-        faulty = (faulty & domain) | (np.isnan(marks) & (missing != "drop"))
-    faulty &= positive
-    margins, distance = list[Margin](), "likelihood"
-    if calibrate is not None:
-        margins, distance, gaps = _margins(calibrate, data, columns, count, positive)
-        faulty |= gaps
-    variables = read(estimand, table, positive & ~faulty, domain & ~faulty, missing, response, strict=False)
+        faulty |= infinite_rows(table) & domain
 
-    own = {role: np.atleast_2d(array) for role, array in design.items()}
-    checks, names = Checks(), {role: describe(argument, role) for role, argument in given.items()}
-    if faulty.any():
-        checks.valid = ~np.any(faulty.reshape(count, rows), axis=1)
-    if count == 1:  # a fault in an array of the one sample is not a fault that all share
-        own = {role: np.repeat(array, 2, axis=0) if design[role].ndim == 2 else array for role, array in own.items()}
-    codes = [required_codes(own[role], names[role], checks) if role in own else None for role in ("strata", "cluster")]
-    weights = checks.weights(own["weight"], names["weight"]) if "weight" in own else None
-    structure = Structure(rows, codes[0], codes[1], checks)
-    sample = stratified_sample(structure, weights, own.get("fpc"), small_sample=small_sample, fpc_name=names["fpc"])
+    margins: list[Margin] = []
+    distance = "likelihood"
+    if calibrate is not None:
+        margins, distance, uncalibratable = batch.read_calibration(calibrate, sampled)
+        faulty |= uncalibratable
+
+    variables = read(estimand, table, sampled & ~faulty, domain & ~faulty, missing, response, strict=False)
+    checks = batch.checks_failed_by(faulty)
+    sample = read_sample(
+        batch.design_columns(),
+        checks,
+        weight=weight,
+        strata=strata,
+        cluster=cluster,
+        fpc=fpc,
+        small_sample=small_sample,
+    )
     warn_of_small_strata(sample)
-    return BatchFit(Samples(sample, variables, count, margins, distance, compile))
+    return BatchFit(Samples(sample, variables, batch.count, margins, distance, compile))
+
+
+def warn_of_failures(status: Ints, what: str) -> None:
+    """Warn once of each status that a user must hear of, with how many of `what`, such as "samples", have it."""
+    for code in np.unique(status[status >= Status.UNBOUNDED]):
+        warn(f"{(status == code).sum():,} of {status.size:,} {what}: {Status(code).message}")
+
+
+class _Estimates(NamedTuple):
+    """What is known of each sample before any interval is asked for."""
+
+    estimate: PerParameter
+    se: PerParameter
+    df: Ints  # (samples,)
+    status: Ints  # (samples,): the worst among the parameters
+
+
+class BatchFit(Displayed, Immutable):
+    """The fits of one estimand, with p parameters, to R samples.
+
+    `fit_batch` makes one. A sample that failed has NaN results and its own status. It prints as a count of the samples
+    that have each status.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> import numpy as np
+    >>> samples = np.random.default_rng(0).exponential(size=(200, 50))
+    >>> batch = els.fit_batch(els.mean("y"), {"y": samples})
+    >>> batch
+    200 fits of y
+               samples
+    converged      200
+    >>> batch.estimate[:3, 0].round(3)
+    array([1.114, 1.247, 0.957])
+    """
+
+    def __init__(self, samples: Samples) -> None:
+        self._samples = samples
+        self._known_intervals: dict[tuple[str, Request], Intervals] = {}
+        self._known_estimates: _Estimates | None = None
+
+    @property
+    def _estimates(self) -> _Estimates:
+        """The estimates, which are found when they are first needed unless they have come with some intervals."""
+        if self._known_estimates is None:
+            with progress_display("fitting samples"):
+                self._known_estimates = self._samples.ask(_find_estimates, _ANY_REQUEST, "", None, traceable=True)
+        return self._known_estimates
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters' names."""
+        return list(self._samples.estimator.names)
+
+    @property
+    def estimate(self) -> Floats:
+        """The estimates, of shape (R, p)."""
+        return self._estimates.estimate.copy()
+
+    @property
+    def se(self) -> Floats:
+        """The linearised standard errors, of shape (R, p)."""
+        return self._estimates.se.copy()
+
+    @property
+    def df(self) -> Ints:
+        """The degrees of freedom, of shape (R,)."""
+        return self._estimates.df.copy()
+
+    @property
+    def status(self) -> Ints:
+        """Each sample's worst `Status` among its estimates, as integers of shape (R,)."""
+        return self._estimates.status.copy()
+
+    def _intervals(self, request: Request, method: str) -> Intervals:
+        """Return every sample's intervals by one method. They are found once, and then kept."""
+        if (method, request) not in self._known_intervals:
+            with progress_display("intervals"):
+                traceable = methods.is_traceable(method, has_key=False)
+                intervals, estimates = self._samples.ask(_find_intervals, request, method, None, traceable=traceable)
+            self._known_intervals[method, request] = intervals
+            if self._known_estimates is None:
+                self._known_estimates = estimates
+        return self._known_intervals[method, request]
+
+    @checked_keywords
+    def confint(
+        self, level: float = 0.95, *, method: str = "el", seed: int | None = 0, resamples: int = 1000
+    ) -> Floats:
+        """Find each sample's confidence intervals, as `Fit.confint` does.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        method : str, default "el"
+            How the interval is made.
+
+            - "el": the empirical likelihood.
+            - "el-bootstrap": the same, with a bootstrap threshold.
+            - "wald": the estimate ± t × `se`.
+            - "woodruff": for quantiles, Wald's interval for the distribution function, mapped back.
+            - "korn-graubard": for proportions, Clopper and Pearson's interval on the effective sample size.
+            - "bootstrap": the percentiles of Rao, Wu and Yue's bootstrap.
+            - "pseudo-el1" and "pseudo-el2": for means, totals and ratios, Wu and Rao's pseudo empirical likelihoods.
+        seed : int or None, default 0
+            The seed of the two bootstraps. None takes fresh entropy.
+        resamples : int, default 1000
+            The number of resamples of the two bootstraps.
+
+        Returns
+        -------
+        numpy.ndarray
+            The lower and upper ends, of shape (R, p, 2). A warning counts the samples with infinite or NaN ends.
+
+        Examples
+        --------
+        >>> import elsurvey as els
+        >>> import numpy as np
+        >>> samples = np.random.default_rng(0).exponential(size=(200, 50))
+        >>> batch = els.fit_batch(els.mean("y"), {"y": samples})
+        >>> batch.confint()[:2, 0].round(3)
+        array([[0.826, 1.56 ],
+               [0.949, 1.61 ]])
+        """
+        intervals = self._intervals(Request.of(level, method, seed, resamples), method)
+        warn_of_failures(intervals.status.max(axis=1), "samples")
+        return intervals.ends.copy()
+
+    def interval_status(self, level: float = 0.95) -> Ints:
+        """Return the `Status` of each likelihood interval.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        numpy.ndarray
+            Integers of shape (R, p).
+
+        Examples
+        --------
+        >>> import elsurvey as els
+        >>> batch = els.fit_batch(els.mean("y"), {"y": [[3, 5, 4, 9], [3, 5, float("nan"), 9]]})
+        >>> [str(els.Status(code)) for code in batch.interval_status()[:, 0]]
+        ['converged', 'invalid_input']
+        """
+        return self._intervals(Request(level), "el").status.copy()
+
+    def deviance(self, theta: Any) -> Floats:
+        """Evaluate each sample's deviance.
+
+        Parameters
+        ----------
+        theta : array_like
+            One θ for all the samples, or an array of shape (R, p) with a row for each.
+
+        Returns
+        -------
+        numpy.ndarray
+            The deviances, of shape (R,).
+
+        Examples
+        --------
+        >>> import elsurvey as els
+        >>> import numpy as np
+        >>> samples = np.random.default_rng(0).exponential(size=(200, 50))
+        >>> batch = els.fit_batch(els.mean("y"), {"y": samples})
+        >>> batch.deviance(1.0)[:3].round(2)
+        array([0.6 , 2.67, 0.12])
+        """
+        points = self._point_for_each_sample(as_points(theta, self.names))
+        with progress_display("deviances"):
+            return self._samples.ask(_find_deviances, _ANY_REQUEST, "", points, traceable=True)
+
+    def test(self, null: Any = 0.0) -> TestResult:
+        """Test a null value in each sample.
+
+        Parameters
+        ----------
+        null : float, array_like, dict, str or list of str, default 0.0
+            As in `Fit.test`. Any value in it may also be one for each sample: an array of shape (R, p), or a dict of
+            arrays of shape (R,).
+
+        Returns
+        -------
+        TestResult
+            The tests, with an array of shape (R,) in each field. The statuses are integers.
+
+        Examples
+        --------
+        >>> import elsurvey as els
+        >>> import numpy as np
+        >>> samples = np.random.default_rng(0).exponential(size=(200, 50))
+        >>> batch = els.fit_batch(els.mean("y"), {"y": samples})
+        >>> float((batch.test(1.0).pvalue < 0.05).mean())  # the size of the test
+        0.04
+        """
+        estimator = self._samples.estimator.without_response
+        regression = estimator if isinstance(estimator, RegressionEstimator) else None
+        index, null_values = NameLookup(tuple(self.names), regression).read_null(null)
+        if isinstance(null, Mapping) and any(np.ndim(entry) for entry in null_values):
+            null_values = self._stack_null_values(null_values)
+        points = self._point_for_each_sample(as_null_points(null_values, [self.names[j] for j in index]))
+
+        with progress_display("tests"):
+            tests = self._samples.ask(_find_tests, _ANY_REQUEST, index, points, traceable=True)
+        warn_of_failures(tests.status, "samples")
+        statistic = np.where(tests.status >= FIRST_FAILURE, np.nan, tests.statistic)
+        # The fields are declared as one test's numbers, and here each is an array.
+        return TestResult._make([statistic, tests.reference.numerator, tests.p_value, tests.status])
+
+    def _stack_null_values(self, null_values: Sequence[Any]) -> Floats:
+        """Stack a number or an array of shape (R,) for each tested parameter to the shape (R, parameters)."""
+        count = self._samples.count
+        if any(np.shape(entry) not in ((), (count,)) for entry in null_values):
+            raise ElsurveyError(f"Each null value must be a number, or one for each of the {count} samples.")
+        return np.stack(np.broadcast_arrays(*null_values), axis=1)
+
+    def _point_for_each_sample(self, points: Floats) -> PerParameter:
+        """Broadcast one point, or one for each sample, to the shape (R, parameters)."""
+        count = self._samples.count
+        if points.shape[:-1] not in ((), (count,)):
+            raise ElsurveyError(f"Expected one θ, or one for each of the {count} samples, not shape {points.shape}.")
+        return np.broadcast_to(points, (count, points.shape[-1]))
+
+    def _display(self) -> Display:
+        """Show how many samples have each status."""
+        codes, counts = np.unique(self.status, return_counts=True)
+        frame = pd.DataFrame({"samples": counts}, [str(Status(code)) for code in codes])
+        return Display(f"{self._samples.count:,} fits of {', '.join(self.names)}", frame, notes=[])
+
+
+# The questions for `Samples.ask`. Each also returns a mask of the samples that a kernel must leave to NumPy.
+
+
+def _find_estimates(analysis: Analysis, *_unused: object) -> tuple[_Estimates, Mask]:
+    """Find the estimates, with their standard errors, degrees of freedom and statuses."""
+    worst_status = analysis.status.max(axis=1)
+    estimates = _Estimates(analysis.estimate, analysis.se, analysis.df.astype(int), worst_status)
+    return estimates, xp.any(may_be_mended(analysis.status), axis=1)
+
+
+def _find_intervals(
+    analysis: Analysis, request: Request, method: str, _argument: None
+) -> tuple[tuple[Intervals, _Estimates], Mask]:
+    """Find one method's intervals, and the estimates too, which then need no kernel of their own."""
+    intervals = methods.intervals(analysis, method, request)
+    estimates, has_unfinished_estimate = _find_estimates(analysis)
+    return (intervals, estimates), has_unfinished_estimate | intervals.is_unfinished
+
+
+def _find_deviances(
+    analysis: Analysis, _request: Request, _variant: str, points: PerParameter
+) -> tuple[PerSample, Mask]:
+    """Find each sample's deviance at its own row of `points`."""
+    deviance, status = analysis.profile(np.arange(len(points)), analysis.all_parameters, points)
+    is_unfinished = may_be_mended(status) | (xp.isnan(deviance) & (status < FIRST_FAILURE))
+    return deviance, is_unfinished
+
+
+def _find_tests(analysis: Analysis, _request: Request, index: Index, null: PerParameter) -> tuple[Tests, Mask]:
+    """Test that the parameters in `index` have each sample's row of `null`."""
+    tests = likelihood_tests(analysis, index, null)
+    return tests, tests.is_unfinished

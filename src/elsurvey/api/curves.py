@@ -1,7 +1,7 @@
 """The plot of a survival fit, or of one for each domain."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def curve_of(parameters: Parameters) -> SurvivalEstimator | None:
-    """None unless the parameters are a survival curve at several times."""
+def survival_curve_of(parameters: Parameters) -> SurvivalEstimator | None:
+    """Return the estimator if the parameters are a survival curve at several times, and else None."""
     estimator = estimator_of(parameters)
-    return estimator if isinstance(estimator, SurvivalEstimator) and len(estimator.times) > 1 else None
+    if isinstance(estimator, SurvivalEstimator) and len(estimator.times) > 1:
+        return estimator
+    return None
 
 
-def draw_curves(
-    curve: SurvivalEstimator, frames: Mapping[Any, pd.DataFrame], title: str, level: float, ax: "Axes | None"
+def draw_survival_curves(
+    curve: SurvivalEstimator, frames: Mapping[Hashable, pd.DataFrame], ax: "Axes | None", *, title: str, level: float
 ) -> "Axes":
+    """Draw a curve with its band for each domain. `frames` maps each domain's label to its rows of `to_frame`."""
     from elsurvey.plots import curves
 
     if len(frames) > curves.MOST_CURVES:
@@ -33,6 +36,14 @@ def draw_curves(
         )
     if any(tuple(frame.index.get_level_values("parameter")) != curve.names for frame in frames.values()):
         raise ElsurveyError("The domains' curves have different times. Give survival() the times to draw in at=.")
-    named = [(label_text(label), frame) for label, frame in frames.items()]
-    options: dict = {"across": str(curve.follow_up.time), "title": title, "steps": curve.has_every_step}
-    return curves.survival_curves(np.array(curve.times), named, level, ax, **options)
+
+    labelled_frames = [(label_text(label), frame) for label, frame in frames.items()]
+    return curves.survival_curves(
+        np.array(curve.times),
+        labelled_frames,
+        level,
+        ax,
+        across=str(curve.follow_up.time),
+        title=title,
+        steps=curve.has_every_step,
+    )

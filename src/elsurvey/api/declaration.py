@@ -1,196 +1,269 @@
-"""From a table and the arguments of `Design` to a checked sample."""
+"""From a design's arguments to a checked sample.
+
+`read_sample` is the one reader of a stratified design. It serves `Design`, whose arguments are columns of a table, and
+`fit_batch`, whose arguments are arrays for many samples. `DesignColumns` hides that difference.
+"""
 
 import functools
-import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 
 from elsurvey.designs.modes import SmallSample
 from elsurvey.designs.poisson import poisson_sample
-from elsurvey.designs.replicate_checks import checked_replicates, without_main_weight
-from elsurvey.designs.replicate_weights import Replicates
+from elsurvey.designs.rhc import rhc_sample
 from elsurvey.designs.sample import Sample
 from elsurvey.designs.stratified import LONELY, SecondStage, stratified_sample, warn_of_subsampling
 from elsurvey.designs.structure import Checks, Structure, required_codes
-from elsurvey.engine.arrays import Floats, Ints, PerRow
-from elsurvey.errors import ElsurveyError, check_choice, listing, warn
-from elsurvey.runtime.threads import THREADED_ROWS, in_order
+from elsurvey.engine.arrays import Ints, PerRow
+from elsurvey.errors import ElsurveyError, check_choice, warn
 from elsurvey.tables.crossing import crossed, listed_columns
-from elsurvey.tables.table import Table, describe, is_name
+from elsurvey.tables.table import Table, describe
+
+# pandas.read_sas reads a zero as about 5e-79, and rounding can take a probability just past 1.
+_LEAST_PROBABILITY = 1e-70
+_GREATEST_PROBABILITY = 1 + 1e-12
 
 
-def _codes(table: Table, argument: Any, role: str, checks: Checks) -> Ints:
-    return required_codes(table.labels(argument, role).codes[None], describe(argument, role), checks)
+class Categories(NamedTuple):
+    """The strata or clusters that one or more columns put the rows in."""
+
+    codes: Ints  # (samples, rows), and −1 where a label is missing
+    labels: list[Hashable] | None  # of each code, or None if messages cannot name them
+
+
+class DesignColumns(Protocol):
+    """Where the values of a design's arguments come from.
+
+    An `argument` is what the user passed, such as a column name or an array. Its `role` is the keyword that it was
+    passed by, such as "weight".
+    """
+
+    is_batch: ClassVar[bool]
+
+    @property
+    def rows(self) -> int:
+        """The number of rows in one sample."""
+
+    def listed(self, argument: Any) -> list[Any]:
+        """Split an argument into its columns. Most arguments are one column, but some are lists of them."""
+
+    def numbers(self, argument: Any, role: str) -> PerRow:
+        """Return one column as floats of shape (samples, rows), with NaN where it is missing."""
+
+    def categories(self, arguments: list[Any], role: str) -> Categories:
+        """Return the categories of one column, or the combinations that occur among several."""
+
+
+@dataclass(frozen=True, eq=False)
+class TableColumns:
+    """The `DesignColumns` of one survey, which are columns of its table or arrays beside it."""
+
+    is_batch: ClassVar[bool] = False
+    table: Table
+
+    @property
+    def rows(self) -> int:
+        return self.table.rows
+
+    def listed(self, argument: Any) -> list[Any]:
+        return listed_columns(self.table, argument)
+
+    def numbers(self, argument: Any, role: str) -> PerRow:
+        return self.table.numbers(argument, role)[None]
+
+    def categories(self, arguments: list[Any], role: str) -> Categories:
+        codes, labels = crossed(self.table, arguments, role)
+        return Categories(codes[None], labels)
+
+
+class _ByStage(NamedTuple):
+    """A design argument for each of the two stages, or None for a stage that has none."""
+
+    first: Any
+    second: Any = None
+
+
+def read_sample(
+    columns: DesignColumns,
+    checks: Checks,
+    *,
+    weight: Any,
+    strata: Any,
+    cluster: Any,
+    fpc: Any,
+    small_sample: SmallSample,
+    prob: Any = None,
+    lonely: str = "error",
+) -> Sample:
+    """Read a stratified design of one or two stages. The keywords are those of `Design`.
+
+    `checks` refuses a fault in a single survey, and marks a faulty sample of a batch as invalid.
+    """
+    check_choice("lonely", lonely, LONELY)
+    if weight is not None and prob is not None:
+        raise ElsurveyError("Give weight or prob, not both: one is the inverse of the other.")
+    clusters = _split_stages(columns, cluster, "cluster")
+    fpcs = _split_stages(columns, fpc, "fpc")
+    strata_by_stage = _split_strata(columns, strata, clusters)
+    structure = _read_first_stage(columns, checks, strata_by_stage.first, clusters.first)
+
+    weights = None
+    if weight is not None:
+        weights = read_weight(columns, checks, weight)
+    elif prob is not None:
+        factors = [_inverse_probability(columns, checks, stage) for stage in columns.listed(prob)]
+        weights = functools.reduce(np.multiply, factors)
+
+    first_fpc = None if fpcs.first is None else columns.numbers(fpcs.first, "fpc")
+    second_fpc = None if fpcs.second is None else columns.numbers(fpcs.second, "fpc")
+    second_stage = None
+    if clusters.second is not None or fpcs.second is not None:
+        if clusters.first is None:
+            raise ElsurveyError("A second stage needs a first: give cluster=[first, second].")
+        within_clusters = _read_second_stage(columns, structure, strata_by_stage.second, clusters.second)
+        second_stage = SecondStage(within_clusters, second_fpc, describe(fpcs.second, "fpc"))
+
+    sample = stratified_sample(
+        structure,
+        weights,
+        first_fpc,
+        lonely=lonely,
+        small_sample=small_sample,
+        fpc_name=describe(fpcs.first, "fpc"),
+        second=second_stage,
+    )
+    # A batch cannot declare a second stage, which is what the warning advises.
+    if second_stage is None and first_fpc is not None and not columns.is_batch:
+        warn_of_subsampling(sample, structure, first_fpc)
+    return sample
+
+
+def read_poisson(table: Table, *, prob: Any, cluster: Any, small_sample: SmallSample) -> Sample:
+    """Read a Poisson design. The keywords are those of `Design.poisson`."""
+    structure = read_structure(table, None, cluster)
+    weight = _inverse_probability(TableColumns(table), structure.checks, prob)
+    unit_probability = structure.per_unit(1 / weight, describe(prob, "prob"))
+    return poisson_sample(structure, weight, unit_probability, small_sample=small_sample)
+
+
+def read_rhc(
+    table: Table,
+    *,
+    size: Any,
+    group_total: Any,
+    group_count: Any,
+    strata: Any,
+    cluster: Any,
+    within_weight: Any,
+    small_sample: SmallSample,
+) -> Sample:
+    """Read a Rao-Hartley-Cochran design. The keywords are those of `Design.rhc`."""
+    columns = TableColumns(table)
+    structure = read_structure(table, strata, cluster)
+    within_weights = None
+    if within_weight is not None:
+        within_weights = read_weight(columns, structure.checks, within_weight, role="within_weight")
+    sizes = columns.numbers(size, "size")
+    group_totals = columns.numbers(group_total, "group_total")
+    group_counts = columns.numbers(group_count, "group_count")
+    return rhc_sample(structure, sizes, group_totals, group_counts, within_weights, small_sample=small_sample)
 
 
 def read_structure(table: Table, strata: Any, cluster: Any) -> Structure:
-    checks, codes, levels = Checks(), None, None
+    """Read which stratum and which cluster each row of one table is in. Either argument may be None."""
+    return _read_first_stage(TableColumns(table), Checks(), strata, cluster)
+
+
+def read_weight(columns: DesignColumns, checks: Checks, weight: Any, *, role: str = "weight") -> PerRow:
+    """Read and check the rows' weights. A list holds a factor for each stage, and they are multiplied."""
+    factors = [checks.weights(columns.numbers(stage, role), describe(stage, role)) for stage in columns.listed(weight)]
+    return functools.reduce(np.multiply, factors)
+
+
+def _inverse_probability(columns: DesignColumns, checks: Checks, prob: Any) -> PerRow:
+    """Read and check one column of probabilities, and return the weights 1 / π."""
+    probability = columns.numbers(prob, "prob")
+    is_valid = (probability > _LEAST_PROBABILITY) & (probability <= _GREATEST_PROBABILITY)
+    return 1 / checks.numbers(probability, is_valid, describe(prob, "prob"), "missing or outside (0, 1]")
+
+
+def _read_codes(columns: DesignColumns, checks: Checks, argument: Any, role: str) -> Ints:
+    """Read one column of strata or clusters, in which no label may be missing, as codes of shape (samples, rows)."""
+    return required_codes(columns.categories([argument], role).codes, describe(argument, role), checks)
+
+
+def _read_first_stage(columns: DesignColumns, checks: Checks, strata: Any, cluster: Any) -> Structure:
+    """Read the strata, which may cross several columns, and the first-stage clusters. Either may be None."""
+    stratum_codes = None
+    stratum_labels = None
     if strata is not None:
-        for own in (variables := listed_columns(table, strata)):
-            _codes(table, own, "strata", checks)
-        codes, levels = crossed(table, variables, "strata")
-    clusters = None if cluster is None else _codes(table, cluster, "cluster", checks)
-    return Structure(table.rows, None if codes is None else codes[None], clusters, checks, levels)
+        stratifiers = columns.listed(strata)
+        for stratifier in stratifiers:
+            _read_codes(columns, checks, stratifier, "strata")  # so that a refusal names the column with the gap
+        stratum_codes, stratum_labels = columns.categories(stratifiers, "strata")
+    cluster_codes = None if cluster is None else _read_codes(columns, checks, cluster, "cluster")
+    return Structure(columns.rows, stratum_codes, cluster_codes, checks, stratum_labels)
 
 
-def read_weight(table: Table, weight: Any, checks: Checks, role: str = "weight") -> PerRow:
-    """A list holds a factor for each stage."""
-    each = [
-        checks.weights(table.numbers(own, role)[None], describe(own, role)) for own in listed_columns(table, weight)
-    ]
-    return functools.reduce(np.multiply, each)
+def _read_second_stage(columns: DesignColumns, first_stage: Structure, strata: Any, cluster: Any) -> Structure:
+    """Read the second stage, whose strata are the first stage's units, or the cells that `strata` divides them into.
+
+    Without `cluster`, its units are the rows.
+    """
+    checks = first_stage.checks
+    cluster_codes = None if cluster is None else _read_codes(columns, checks, cluster, "cluster")
+    if strata is None:
+        return first_stage.within_units(cluster_codes)
+    assert first_stage.unit is not None
+    cell_codes = _read_codes(columns, checks, strata, "strata") * first_stage.count + first_stage.unit
+    return Structure(columns.rows, cell_codes, cluster_codes, checks)
 
 
-def _weight_of_probability(table: Table, prob: Any, checks: Checks) -> PerRow:
-    values = table.numbers(prob, "prob")[None]
-    inside = (values > 1e-70) & (values <= 1 + 1e-12)
-    return 1 / checks.numbers(values, inside, describe(prob, "prob"), "missing or outside (0, 1]")
-
-
-def read_poisson(table: Table, prob: Any, cluster: Any, small_sample: SmallSample) -> Sample:
-    structure = read_structure(table, None, cluster)
-    weight = _weight_of_probability(table, prob, structure.checks)
-    probability = structure.per_unit(1 / weight, describe(prob, "prob"))
-    return poisson_sample(structure, weight, probability, small_sample=small_sample)
-
-
-def _strata_by_stage(table: Table, strata: Any, clusters: list) -> tuple[Any, Any]:
-    """Here a list of strata is crossed, and in R it gives one for each stage. Crossing those would cut clusters."""
-    columns = [] if strata is None or clusters[0] is None else listed_columns(table, strata)
-    if len(columns) < 2:
-        return strata, None
-    ids, within_first, within_all = (
-        int(crossed(table, [clusters[0], *columns[:count]], "strata").codes.max()) for count in (0, 1, len(columns))
-    )
-    if within_all == within_first:
-        return strata, None
-    # Ids that restart in each stratum are also shared by the crossed strata, and then nothing shows which is meant.
-    restart = within_first > ids
-    if len(columns) == 2 and clusters[1] is not None and not restart:
-        return columns[0], columns[1]
-    if clusters[1] is not None or not restart:
-        warn(
-            f"The strata are crossed, and rows with one {describe(clusters[0], 'cluster')} lie in several of them, so "
-            "they count as different clusters. If that is meant, put the crossed strata in one column. For a stratum "
-            "for each stage, as in R, give two strata and cluster=[first, second], with ids that do not restart."
-        )
-    return strata, None
-
-
-def _stages(table: Table, argument: Any, role: str) -> list:
-    stages = listed_columns(table, argument)
+def _split_stages(columns: DesignColumns, argument: Any, role: str) -> _ByStage:
+    """Split `cluster` or `fpc` into its column for each stage."""
+    stages = columns.listed(argument)
     if len(stages) > 2:
         raise ElsurveyError(
             f"{role} lists {len(stages)} stages, and at most two can be declared. Leave the later ones out: the second "
             "stage's units carry their variance, unless its sampling fraction is large."
         )
-    return [*stages, None][:2]
+    return _ByStage(*stages)
 
 
-def read_sample(
-    table: Table, *, weight: Any, prob: Any, strata: Any, cluster: Any, fpc: Any, lonely: str, small_sample: SmallSample
-) -> Sample:
-    check_choice("lonely", lonely, LONELY)
-    if weight is not None and prob is not None:
-        raise ElsurveyError("Give weight or prob, not both: one is the inverse of the other.")
-    clusters, names = _stages(table, cluster, "cluster"), _stages(table, fpc, "fpc")
-    strata, inner_strata = _strata_by_stage(table, strata, clusters)
-    structure = read_structure(table, strata, clusters[0])
-    checks, second = structure.checks, None
-    if weight is not None:
-        weight = read_weight(table, weight, checks)
-    if prob is not None:
-        weight = functools.reduce(
-            np.multiply, [_weight_of_probability(table, p, checks) for p in listed_columns(table, prob)]
+def _split_strata(columns: DesignColumns, strata: Any, clusters: _ByStage) -> _ByStage:
+    """Decide whether a list of strata is to be crossed, as is usual here, or gives one for each stage, as in R.
+
+    Crossing the strata of two stages would cut the clusters in pieces, and that is how they are recognised.
+    """
+    if strata is None or clusters.first is None:
+        return _ByStage(strata)
+    stratifiers = columns.listed(strata)
+    if len(stratifiers) < 2:
+        return _ByStage(strata)
+
+    def count_clusters(within: list[Any]) -> int:
+        """Count the clusters, if rows with one id but in different strata are in different clusters."""
+        return int(columns.categories([clusters.first, *within], "strata").codes.max()) + 1
+
+    id_count = count_clusters(within=[])
+    count_within_first = count_clusters(within=stratifiers[:1])
+    count_within_all = count_clusters(within=stratifiers)
+    if count_within_all == count_within_first:
+        return _ByStage(strata)
+
+    # Ids that restart in each stratum are also shared by the crossed strata, and then nothing shows which is meant.
+    ids_restart = count_within_first > id_count
+    has_second_stage = clusters.second is not None
+    if len(stratifiers) == 2 and has_second_stage and not ids_restart:
+        return _ByStage(*stratifiers)
+    if has_second_stage or not ids_restart:
+        warn(
+            f"The strata are crossed, and rows with one {describe(clusters.first, 'cluster')} lie in several of them, "
+            "so they count as different clusters. If that is meant, put the crossed strata in one column. For a "
+            "stratum for each stage, as in R, give two strata and cluster=[first, second], with ids that do not "
+            "restart."
         )
-    fractions = [None if name is None else table.numbers(name, "fpc")[None] for name in names]
-    if clusters[1] is not None or names[1] is not None:
-        if clusters[0] is None:
-            raise ElsurveyError("A second stage needs a first: give cluster=[first, second].")
-        codes = None if clusters[1] is None else _codes(table, clusters[1], "cluster", checks)
-        if inner_strata is None:
-            inner = structure.within_units(codes)
-        else:
-            assert structure.unit is not None
-            cells = _codes(table, inner_strata, "strata", checks) * structure.count + structure.unit
-            inner = Structure(table.rows, cells, codes, checks)
-        second = SecondStage(inner, fractions[1], describe(names[1], "fpc"))
-    sample = stratified_sample(
-        structure,
-        weight,
-        fractions[0],
-        lonely=lonely,
-        small_sample=small_sample,
-        fpc_name=describe(names[0], "fpc"),
-        second=second,
-    )
-    if second is None and fractions[0] is not None:
-        warn_of_subsampling(sample, structure, fractions[0])
-    return sample
-
-
-def _replicate_names(table: Table, pattern: str | re.Pattern) -> list[str]:
-    try:
-        names = [name for name in table.names if isinstance(name, str) and re.fullmatch(pattern, name)]
-    except re.error as error:
-        raise ElsurveyError(f"replicates={pattern!r} is not a regular expression: {error}.") from None
-    if not names:
-        raise ElsurveyError(
-            f"replicates={pattern!r} matches no whole column name among {listing(table.names)}. Write it as "
-            "r'PWGTP\\d+'."
-        )
-    return names
-
-
-def _replicate_columns(table: Table, replicates: Any) -> dict[str, Any]:
-    if isinstance(replicates, str | re.Pattern):
-        replicates = _replicate_names(table, replicates)
-    if isinstance(replicates, pd.DataFrame):
-        return {f"replicate {name!r}": column for name, column in replicates.items()}
-    if isinstance(replicates, Mapping) or hasattr(replicates, "schema"):
-        own = Table(replicates)
-        replicates = np.stack([own.numbers(name) for name in own.names], axis=1)
-    if isinstance(replicates, list | tuple | pd.Index | pd.Series | np.ndarray) and all(map(is_name, replicates)):
-        if len(set(replicates)) < len(replicates):
-            raise ElsurveyError("replicates names a column twice.")
-        return {describe(name, "replicate"): name for name in replicates}
-    matrix = np.asarray(replicates, dtype=None if hasattr(replicates, "dtype") else object)
-    if matrix.ndim != 2 or len(matrix) != table.rows:
-        raise ElsurveyError(
-            "replicates must be column names, a regular expression, or an array with a row for each of the "
-            f"{table.rows:,} rows and a column for each replicate. Its shape is {matrix.shape}."
-        )
-    return {f"replicate {r + 1}": column for r, column in enumerate(matrix.T)}
-
-
-def read_replicates(table: Table, replicates: Any, weight: PerRow, weight_name: Any, *, in_fours: bool) -> Replicates:
-    """Full weights, which may be zero or negative. `in_fours` says that their number is a multiple of four."""
-    sources, absent = _replicate_columns(table, replicates), np.flatnonzero(weight[0] == 0)
-    if is_name(weight_name) and describe(weight_name, "replicate") in sources:
-        raise ElsurveyError(
-            f"replicates includes the main weight {weight_name!r}. Leave it out, with a pattern such as "
-            f"r'{weight_name}\\d+'."
-        )
-
-    view = table.within(weight[0] != 0)
-
-    def read(source: Any) -> tuple[Floats, float, bool]:
-        column = np.ascontiguousarray(view.numbers(source, "replicate"))  # or each `take` would copy it
-        if (unused := column[absent]).any():
-            column = np.where(weight[0] == 0, 0, column)
-        return column, column.sum(), bool((np.isfinite(unused) & (unused > 0)).any())  # while it is in the cache
-
-    found = list(in_order(read, sources.values(), threaded=table.rows >= THREADED_ROWS))
-    for what, (column, total, _) in zip(sources, found):
-        if not np.isfinite(total):
-            raise ElsurveyError(
-                f"{what} is missing or infinite in {(~np.isfinite(column)).sum():,} rows. Mend those rows."
-            )
-    columns = {what: own[0] for what, own in zip(sources, found)}
-    columns = checked_replicates(columns, np.array([own[1] for own in found]), weight[0])
-    if any(own[2] for own in found):
-        warn("Some rows have replicate weights but a main weight of zero. They are left out of every replicate.")
-    return Replicates(tuple((without_main_weight(columns, weight[0]) if in_fours else columns).values()))
+    return _ByStage(strata)

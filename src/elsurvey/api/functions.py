@@ -1,8 +1,8 @@
-"""The parameters of `derive` and `contrast`."""
+"""Functions of a fit's parameters, for `derive` and `contrast`, and the estimator behind a fit."""
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,95 +21,151 @@ from elsurvey.likelihoods.transforms import Composed, LinearMap, Stacked, Transf
 from elsurvey.runtime.functions import trace_of_vector
 
 
-def _by_columns(base: Parameters) -> bool:
-    """Else the function is profiled through the equations."""
-    return base.sample.mode.uses_columns or isinstance(base, ColumnParameters)
-
-
-def _source(base: Parameters) -> tuple[Parameters, Transform | None]:
-    """The parameters that these are a non-linear function of, and that function. Else themselves, and None.
-
-    A mixture or a linear map has the columns of a plain parameter.
-    """
-    if isinstance(base, Transformed) and not isinstance(base.transform, LinearMap):
-        return base.base, base.transform
-    found = [_source(member) for member in base.members] if isinstance(base, Joined) else []
-    if all(transform is None for _, transform in found):
-        return base, None
-    sources = list(dict.fromkeys(source for source, _ in found))
-    ends = np.cumsum([len(source.names) for source in sources]).tolist()
-    places = {source: slice(end - len(source.names), end) for source, end in zip(sources, ends)}
-    stacked = Stacked(tuple((own or LinearMap(np.eye(len(source.names))), places[source]) for source, own in found))
-    names = [name for source in sources for name in source.names]
-    return sources[0] if len(sources) == 1 else Joined(sources, names), stacked
-
-
-def _transformed(base: Parameters, transform: Transform, names: Sequence[str], tests_zero: bool = False) -> Parameters:
-    source, inner = _source(base)
-    return Transformed(source, transform if inner is None else Composed(transform, inner), names, tests_zero=tests_zero)
-
-
-def derived(base: Parameters, f: Callable, names: Sequence[str] | None) -> Parameters:
+def derived_parameters(base: Parameters, f: Callable[[Any], Any], names: Sequence[str] | None) -> Parameters:
+    """Return the parameters f(θ), where θ is `base`. See rule 6 of "The default" in docs/method.md."""
     if not callable(f):
         raise ElsurveyError(f"derive takes a function of the parameter vector, not {f!r}.")
-    if not _by_columns(base):
+    if not _is_derived_by_columns(base):
         from elsurvey.likelihoods.profile.derived import Derived  # scipy.linalg is slow to import
 
         return Derived(base, f, names)
-    function, count, keys = trace_of_vector(f, len(base.names), "The function given to derive")
-    return _transformed(
-        base, UserFunction(function, count), parameter_names(keys if names is None else names, count, "derived")
-    )
+
+    function, output_count, dict_keys = trace_of_vector(f, len(base.names), "The function given to derive")
+    transform = UserFunction(function, output_count)
+    output_names = parameter_names(dict_keys if names is None else names, output_count, "derived")
+    return _transformed(base, transform, output_names, tests_zero=False)
 
 
-def read_contrasts(coefficients: Any, labels: Sequence[Any], kind: str) -> dict[str, dict[Any, float]]:
-    """One contrast, or a dict of named ones, as the coefficients of each by its name."""
-    if not hasattr(coefficients, "items") or not len(coefficients):
-        raise ElsurveyError(f"A contrast is a dict from each {kind} to its coefficient, such as {{'a': 1, 'b': -1}}.")
-    named = all(isinstance(own, Mapping) for _, own in coefficients.items())
-    contrasts, known = {}, set(labels)
-    for name, own in coefficients.items() if named else [(None, coefficients)]:
-        for label, value in own.items():
-            if label not in known:
-                raise ElsurveyError(unknown(kind, label, labels))
-            if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-                raise ElsurveyError(f"The coefficient of {label!r} must be a finite number, not {value!r}.")
-        if not (used := {label: float(value) for label, value in own.items() if value != 0}):
-            raise ElsurveyError("A contrast needs a coefficient that is not zero.")
-        contrasts[_contrast_name(used) if name is None else str(name)] = used
-    return contrasts
-
-
-def label_text(label: Any) -> str:
-    return ", ".join(map(level_text, label)) if isinstance(label, tuple) else level_text(label)
-
-
-def _contrast_name(coefficients: Mapping[Any, float]) -> str:
-    terms = [
-        f"{'-' if value < 0 else '+'} {'' if abs(value) == 1 else f'{abs(value):g} '}{label_text(label)}"
-        for label, value in coefficients.items()
-    ]
-    return " ".join(terms).removeprefix("+ ")
-
-
-def contrasted(base: Parameters, matrix: Floats, names: Sequence[str]) -> Parameters:
+def contrast_parameters(base: Parameters, matrix: Floats, names: Sequence[str]) -> Parameters:
+    """Return the parameters `matrix @ θ`, where θ is `base`. The matrix has a row for each of `names`."""
     if isinstance(base, Joined):
-        blocks = np.split(matrix, np.cumsum([len(member.names) for member in base.members])[:-1], axis=1)
-        if len(used := [own for own in zip(base.members, blocks) if own[1].any()]) == 1:
-            return contrasted(*used[0], names)  # it keeps that member's likelihood
-    if _by_columns(base):
+        member_ends = np.cumsum([len(member.names) for member in base.members])
+        blocks = np.split(matrix, member_ends[:-1], axis=1)
+        involved = [(member, block) for member, block in zip(base.members, blocks) if block.any()]
+        if len(involved) == 1:
+            # A contrast within one of the joined fits keeps that fit's likelihood.
+            member, block = involved[0]
+            return contrast_parameters(member, block, names)
+
+    if _is_derived_by_columns(base):
         return _transformed(base, LinearMap(matrix), names, tests_zero=True)
-    contrast = derived(base, lambda theta: matrix @ theta, names)
+    contrast = derived_parameters(base, lambda theta: matrix @ theta, names)
     contrast.tests_zero = True
     return contrast
 
 
-def estimator_of(base: Parameters) -> Estimator | None:
-    """That of a plain fit, less any model of non-response."""
-    base = base.members[0] if isinstance(base, Pooled) else base
-    return base.estimator.without_response if isinstance(base, Analysis) else None
+def _is_derived_by_columns(base: Parameters) -> bool:
+    """Whether a function of these parameters is built on their columns, and not profiled through their equations."""
+    return base.sample.mode.uses_columns or isinstance(base, ColumnParameters)
 
 
-def regression_of(base: Parameters) -> RegressionEstimator | None:
-    estimator = estimator_of(base)
+def _transformed(base: Parameters, transform: Transform, names: Sequence[str], *, tests_zero: bool) -> Parameters:
+    """Apply a transform to `base`. If that is a non-linear function already, compose the two on its source."""
+    source, inner_transform = _unwrap_nonlinear(base)
+    if inner_transform is not None:
+        transform = Composed(transform, inner_transform)
+    return Transformed(source, transform, names, tests_zero=tests_zero)
+
+
+class _FunctionOf(NamedTuple):
+    """Parameters written as a function of others. A `transform` of None is the identity."""
+
+    source: Parameters
+    transform: Transform | None
+
+
+def _unwrap_nonlinear(base: Parameters) -> _FunctionOf:
+    """Find the parameters of which `base` is a non-linear function, and that function.
+
+    If there are none, `base` is its own source. So is a mixture or a linear map, which has the columns of a plain
+    parameter.
+    """
+    if isinstance(base, Transformed) and not isinstance(base.transform, LinearMap):
+        return _FunctionOf(base.base, base.transform)
+    if isinstance(base, Joined):
+        members = [_unwrap_nonlinear(member) for member in base.members]
+        if any(member.transform is not None for member in members):
+            return _stack(members)
+    return _FunctionOf(base, None)
+
+
+def _stack(functions: Sequence[_FunctionOf]) -> _FunctionOf:
+    """Write several functions as one function of their distinct sources, which are joined side by side."""
+    sources = list(dict.fromkeys(function.source for function in functions))
+    source_names: list[str] = []
+    place_of_source = {}
+    for source in sources:
+        start = len(source_names)
+        source_names += source.names
+        place_of_source[source] = slice(start, len(source_names))
+
+    parts = []
+    for source, transform in functions:
+        if transform is None:
+            transform = LinearMap(np.eye(len(source.names)))
+        parts.append((transform, place_of_source[source]))
+    joined_source = sources[0] if len(sources) == 1 else Joined(sources, source_names)
+    return _FunctionOf(joined_source, Stacked(tuple(parts)))
+
+
+def read_contrasts(coefficients: Any, labels: Sequence[Hashable], kind: str) -> dict[str, dict[Hashable, float]]:
+    """Read one contrast, or a dict of named ones, into a dict from each one's name to its non-zero coefficients.
+
+    `labels` are what may be given a coefficient, and `kind` is the word for them in messages: "parameter" or "domain".
+    """
+    # A pandas Series serves as well as a dict.
+    if not hasattr(coefficients, "items") or not len(coefficients):
+        raise ElsurveyError(f"A contrast is a dict from each {kind} to its coefficient, such as {{'a': 1, 'b': -1}}.")
+    are_named = all(isinstance(entry, Mapping) for _, entry in coefficients.items())
+    given_contrasts = coefficients.items() if are_named else [(None, coefficients)]
+
+    known_labels = set(labels)
+    contrasts = {}
+    for name, contrast in given_contrasts:
+        for label, coefficient in contrast.items():
+            if label not in known_labels:
+                raise ElsurveyError(unknown(kind, label, labels))
+            if not isinstance(coefficient, numbers.Real) or not np.isfinite(float(coefficient)):
+                raise ElsurveyError(f"The coefficient of {label!r} must be a finite number, not {coefficient!r}.")
+        non_zero = {label: float(coefficient) for label, coefficient in contrast.items() if coefficient != 0}
+        if not non_zero:
+            raise ElsurveyError("A contrast needs a coefficient that is not zero.")
+        contrasts[_contrast_name(non_zero) if name is None else str(name)] = non_zero
+    return contrasts
+
+
+def contrast_matrix(contrasts: Mapping[str, Mapping[Hashable, float]], labels: Sequence[Hashable]) -> Floats:
+    """Arrange the result of `read_contrasts` as a matrix of shape (contrasts, labels)."""
+    return np.array([[contrast.get(label, 0) for label in labels] for contrast in contrasts.values()], float)
+
+
+def _contrast_name(coefficients: Mapping[Hashable, float]) -> str:
+    """Write a contrast out, as in "North - 0.5 South - 0.5 East"."""
+    terms = []
+    for label, coefficient in coefficients.items():
+        sign = "-" if coefficient < 0 else "+"
+        factor = "" if abs(coefficient) == 1 else f"{abs(coefficient):g} "
+        terms.append(f"{sign} {factor}{label_text(label)}")
+    return " ".join(terms).removeprefix("+ ")
+
+
+def label_text(label: Hashable) -> str:
+    """Write the label of a domain or a fit as text. The parts of a crossed label are separated by commas."""
+    if isinstance(label, tuple):
+        return ", ".join(map(level_text, label))
+    return level_text(label)
+
+
+def estimator_of(parameters: Parameters) -> Estimator | None:
+    """Return a plain or pooled fit's estimator, less any model of non-response. A derived or joined fit has None."""
+    if isinstance(parameters, Pooled):
+        parameters = parameters.members[0]
+    if isinstance(parameters, Analysis):
+        return parameters.estimator.without_response
+    return None
+
+
+def regression_of(parameters: Parameters) -> RegressionEstimator | None:
+    """Return the estimator if the parameters are a regression's coefficients, and else None."""
+    estimator = estimator_of(parameters)
     return estimator if isinstance(estimator, RegressionEstimator) else None

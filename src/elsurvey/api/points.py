@@ -1,12 +1,12 @@
 """Deviances at users' points: checked, in bounded memory, with progress and warnings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from elsurvey.engine.arrays import Floats, Ints
+from elsurvey.engine.arrays import Floats
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, listing, warn
 from elsurvey.likelihoods.base import Index, Outcome
@@ -14,32 +14,18 @@ from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import check_limit
 from elsurvey.progress import progress_display
 
-_POINTS_AT_ONCE = 1 << 16
-
-
-def status_notes(labels: Sequence[Any], status: Ints, cause: Callable[[int], str | None] = lambda _: None) -> list[str]:
-    """One message for each status that a user must hear of, naming the labels that have it.
-
-    `cause` may know more of the failure at a position than its status says.
-    """
-    told: dict[str, list] = {}
-    for position in sorted(np.flatnonzero(status >= Status.UNBOUNDED).tolist(), key=status.__getitem__):
-        told.setdefault(cause(position) or Status(status[position]).message, []).append(labels[position])
-    return [f"{listing(own)}: {message}" for message, own in told.items()]
-
-
-def constant_causes(parameters: Parameters) -> dict[int, str]:
-    """The usual message for no variation advises the default statistic, which is no help to one who has it."""
-    if not parameters.sample.mode.has_sparse_data_rules:
-        return {}
-    return {
-        Status.DEGENERATE: "The likelihood is degenerate, because the sample shows no variation, so the ends are NaN."
-    }
+_MOST_POINTS_AT_ONCE = 1 << 16
+_FEWEST_POINTS_AT_ONCE = 64
+# A point whose deviance needs a direct search takes the memory of this many plain ones, for its trial points.
+_COST_OF_A_SEARCH = 32
 
 
 def as_points(theta: Any, names: Sequence[str]) -> Floats:
-    """Points of shape (..., parameters). For one parameter the last axis may be left out."""
-    size = len(names)
+    """Read a user's values of the named parameters as an array of shape (..., parameters).
+
+    For one parameter the last axis may be left out. A pandas object that is labelled with the names is put in their
+    order.
+    """
     if isinstance(theta, pd.Series | pd.DataFrame) and set(theta.keys()) & set(names):
         if set(theta.keys()) != set(names):
             raise ElsurveyError(f"The labels {listing(theta.keys())} must be the parameters' names, {listing(names)}.")
@@ -48,6 +34,8 @@ def as_points(theta: Any, names: Sequence[str]) -> Floats:
         points = np.asarray(theta, dtype=float)
     except (TypeError, ValueError):
         raise ElsurveyError(f"Parameter values must be numbers, not {theta!r}.") from None
+
+    size = len(names)
     if size == 1 and points.shape[-1:] != (1,):
         points = points[..., None]
     if points.shape[-1:] != (size,):
@@ -58,19 +46,44 @@ def as_points(theta: Any, names: Sequence[str]) -> Floats:
     return points
 
 
-def profile_points(parameters: Parameters, index: Index, theta: Any, progress: bool = True) -> Outcome:
+def as_null_points(null_values: Any, names: Sequence[str]) -> Floats:
+    """Read a test's null values as `as_points` does, but let a single number serve all the parameters."""
+    if np.ndim(null_values) == 0:
+        null_values = np.full(len(names), null_values)
+    return as_points(null_values, names)
+
+
+def profile_points(parameters: Parameters, index: Index, theta: Any, *, show_progress: bool = True) -> Outcome:
+    """Return a single fit's profile deviance, and its status, at points of the parameters in `index`.
+
+    For points of shape (..., len(index)), both have the shape (...).
+    """
     points = as_points(theta, [parameters.names[j] for j in index])
-    flat = points.reshape(-1, len(index))
-    deviance, status = np.empty(len(flat)), np.empty(len(flat), np.int8)
-    # A profile holds a basis for each point, and a direct search many trial points.
-    searched = parameters.likelihood(index)[0].is_searched
-    step = max(64, _POINTS_AT_ONCE // (32 if searched else max(1, len(parameters.names) ** 2 // 4)))
-    with progress_display("deviance", "points", visible=progress) as shown:
-        shown.total = len(flat)
-        for start in range(0, len(flat), step):
-            part = slice(start, start + step)
-            deviance[part], status[part] = parameters.profile(np.zeros(len(flat[part]), int), index, flat[part])
-            shown.done += len(flat[part])
-    if (failed := np.isnan(deviance)).any():
-        warn(f"The deviance is NaN at {failed.sum():,} of {len(flat):,} points. {Status(status[failed].max()).message}")
+    flat_points = points.reshape(-1, len(index))
+    point_count = len(flat_points)
+    deviance = np.empty(point_count)
+    status = np.empty(point_count, np.int8)
+
+    block_size = _points_at_once(parameters, index)
+    with progress_display("deviance", "points", visible=show_progress) as progress:
+        progress.total = point_count
+        for start in range(0, point_count, block_size):
+            block = slice(start, start + block_size)
+            block_points = flat_points[block]
+            sample_of_point = np.zeros(len(block_points), int)
+            deviance[block], status[block] = parameters.profile(sample_of_point, index, block_points)
+            progress.done += len(block_points)
+
+    failed = np.isnan(deviance)
+    if failed.any():
+        worst = Status(status[failed].max())
+        warn(f"The deviance is NaN at {failed.sum():,} of {point_count:,} points. {worst.message}")
     return Outcome(deviance.reshape(points.shape[:-1]), status.reshape(points.shape[:-1]))
+
+
+def _points_at_once(parameters: Parameters, index: Index) -> int:
+    """Choose how many points to profile in one call, so that memory stays bounded."""
+    likelihood, _ = parameters.likelihood(index)
+    cost_of_a_basis = max(1, len(parameters.names) ** 2 // 4)  # a profile holds one for each point
+    cost_of_a_point = _COST_OF_A_SEARCH if likelihood.is_searched else cost_of_a_basis
+    return max(_FEWEST_POINTS_AT_ONCE, _MOST_POINTS_AT_ONCE // cost_of_a_point)

@@ -1,12 +1,16 @@
-"""The parameters of `predict`, `predictive_margins` and `marginal_effects`."""
+"""The parameters of `predict`, `predictive_margins` and `marginal_effects`.
+
+A regression has one outcome, its mean response, unless it predicts a probability for each of several categories.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from elsurvey.api.functions import regression_of
+from elsurvey.api.naming import labelled_names
 from elsurvey.engine.arrays import Floats, divide
 from elsurvey.errors import ElsurveyError, unknown
 from elsurvey.estimands.base import Estimator, column_names
@@ -24,138 +28,242 @@ from elsurvey.tables.table import Table
 
 # A slope is a central difference over this share of the column's spread, since a term may be any Python code.
 _STEP = 1e-4
-# A row's step shrinks until that changes the terms' slopes by less than this share. No rounding fits the factor.
-_BEND, _SHRINK, _MAX_SHRINKS = 1e-5, 10 * np.pi, 14
+# A row's step shrinks until that changes the terms' slopes by less than this share.
+_SLOPE_TOLERANCE = 1e-5
+_SHRINK_FACTOR = 10 * np.pi  # irrational, so that no rounding in a term fits it
+_MOST_SHRINKS = 14
+# A term whose slopes change by more than this share when the steps are doubled is taken to jump.
+_CHANGE_AT_A_JUMP = 0.05
 
 
-def _regression(base: Parameters, verb: str) -> RegressionEstimator:
-    if (estimator := regression_of(base)) is None:
+def prediction_parameters(base: Parameters, data: Any) -> Predictions:
+    """Return a regression's fitted values at each row of new data, as functions of its coefficients `base`."""
+    estimator = _require_regression(base, "predict")
+    table = Table(data)
+    check_limit("predictions", table.rows * max(1, len(estimator.outcomes)))
+    offset, terms = estimator.terms_on(table, np.ones(table.rows, bool))
+    names = _names_with_outcomes([f"prediction[{row}]" for row in range(table.rows)], estimator)
+    return Predictions(base, Prediction(estimator, terms.T, offset), names, limits=estimator.prediction_limits)
+
+
+def predictive_margin_parameters(
+    base: Parameters, table: Table | None, name: str, values: Sequence[Any] | None
+) -> Parameters:
+    """Return the mean prediction over the fit's rows with the column `name` set to each value, or to each level."""
+    model = _FittedModel(base, table, "predictive_margins", [name])
+    if values is None:
+        codes, levels = model.table.labels(name)
+        values = [levels[code] for code in np.unique(codes[model.used])]
+    settings = list(np.atleast_1d(np.asarray(values, dtype=object)))
+    if not settings:
+        raise ElsurveyError(f"There is no value of {name!r} to predict at.")
+    check_limit("margins of a predictor", len(settings))
+
+    predictions = [
+        model.predict(*model.estimator.terms_on(model.table, model.used, {name: setting})) for setting in settings
+    ]
+    labels = [f"{name}[{level_text(setting)}]" for setting in settings]
+    # Graubard and Korn's standard error, which is R's, adds the two variances: the model makes their covariance zero.
+    return model.means_of(predictions, labels, uncorrelated=True, limits=model.estimator.prediction_limits)
+
+
+def marginal_effect_parameters(base: Parameters, table: Table | None, name: str | Sequence[str]) -> Parameters:
+    """Return the mean over the fit's rows of the prediction's slope in a column, or in each of several."""
+    columns = tuple(dict.fromkeys(column_names(name, "name")))
+    model = _FittedModel(base, table, "marginal_effects", columns)
+    slopes = [_prediction_slopes(model, column) for column in columns]
+    labels = [f"slope[{column}]" for column in columns]
+    return model.means_of(slopes, labels, uncorrelated=False, tests_zero=True)
+
+
+def _require_regression(base: Parameters, caller: str) -> RegressionEstimator:
+    """Return the estimator of a regression that can predict, or refuse. `caller` is the public method's name."""
+    estimator = regression_of(base)
+    if estimator is None:
         raise ElsurveyError(
-            f"{verb} is for the fit of a formula: glm, robust, ordinal or multinomial, neither "
+            f"{caller} is for the fit of a formula: glm, robust, ordinal or multinomial, neither "
             "standardised, joined nor derived."
         )
     if isinstance(estimator, CoxEstimator):
         raise ElsurveyError(
-            f"Cox's model leaves the baseline hazard unknown, so it has no {verb}. For a hazard ratio between two sets "
-            "of values, use contrast and summary(exp=True)."
+            f"Cox's model leaves the baseline hazard unknown, so it has no {caller}. For a hazard ratio between two "
+            "sets of values, use contrast and summary(exp=True)."
         )
     return estimator
 
 
-def _with_outcomes(labels: Sequence[str], estimator: RegressionEstimator) -> list[str]:
-    return [f"{label}: {outcome}" for label in labels for outcome in estimator.outcomes] or list(labels)
+def _names_with_outcomes(labels: Sequence[str], estimator: RegressionEstimator) -> list[str]:
+    """Name a parameter for each label, or for each label and category if the model predicts categories."""
+    outcomes = estimator.outcomes or ("mean",)
+    return labelled_names([(label, outcomes) for label in labels])
 
 
-def predicted(base: Parameters, data: Any) -> Parameters:
-    estimator, table = _regression(base, "predict"), Table(data)
-    check_limit("predictions", table.rows * max(1, len(estimator.outcomes)))
-    offset, terms = estimator.terms_on(table, np.ones(table.rows, bool))
-    names = _with_outcomes([f"prediction[{row}]" for row in range(table.rows)], estimator)
-    return Predictions(base, Prediction(estimator, terms.T, offset), names, limits=estimator.prediction_limits)
+class _RowValues(NamedTuple):
+    """A quantity that each row has at the fitted coefficients, such as its prediction."""
+
+    values: Floats  # (outcomes, rows used)
+    mean_gradient: Floats  # (outcomes, p): the derivative of their weighted mean in the coefficients
 
 
-class _Averages:
-    """A mean over a fit's rows is that at fixed coefficients, plus its change with the coefficients."""
+class _FittedModel:
+    """A fitted regression with the rows that it was fitted to, over which its predictions can be averaged."""
 
-    def __init__(self, base: Parameters, table: Table | None, verb: str, predictors: Sequence[str]) -> None:
-        self.estimator = _regression(base, verb)
+    def __init__(self, base: Parameters, table: Table | None, caller: str, predictors: Sequence[str]) -> None:
+        """Check that the model reads the columns in `predictors`. `caller` is the public method's name."""
+        self.estimator = _require_regression(base, caller)
         assert isinstance(base, Analysis) and table is not None
         for name in predictors:
             if name not in self.estimator.predictors:
                 raise ElsurveyError(unknown("predictor", name, self.estimator.predictors))
-        self.base, self.table, self.used = base, table, np.zeros(table.rows, bool)
+        self.table = table
+        self.used = np.zeros(table.rows, bool)  # among the table's rows
         self.used[base.table_rows] = True
-        self.theta, self._inside = np.nan_to_num(base.estimate[0]), np.flatnonzero(base.rows.inside[0])
-        adjusted = base.problem(base.all_parameters).adjusted_weight
-        weight = (base.rows.weight if adjusted is None else adjusted)[0, self._inside]
-        self.share = weight / weight.sum()
 
-    def predictions(self, offset: Floats, terms: Floats, factor: Floats | float = 1) -> tuple[Floats, Floats]:
-        """Each row's, (outcomes, rows), times a factor; and the gradient of their mean."""
-        slopes = self.estimator.prediction_slopes(self.theta, terms.T, offset)
-        gradient = np.tensordot(self.share * factor, slopes, axes=1)
-        return self.estimator.predict(self.theta, terms.T, offset).T * factor, gradient
+        self._analysis = base
+        self._theta = np.nan_to_num(base.estimate[0])
+        self._inside = np.flatnonzero(base.rows.inside[0])  # the same rows, as positions among the analysis's
+        adjusted_weight = base.problem(base.all_parameters).adjusted_weight  # for non-response, if that is modelled
+        all_weights = base.rows.weight if adjusted_weight is None else adjusted_weight
+        weight = all_weights[0, self._inside]
+        self._weight_share = weight / weight.sum()
 
-    def parameters(
-        self, labels: Sequence[str], found: Sequence[tuple[Floats, Floats]], *, uncorrelated: bool, **options: Any
+    def predict(self, offset: Floats, terms: Floats, factor: Floats | float = 1) -> _RowValues:
+        """Return each row's prediction times a factor, from its offset and its terms, of shape (columns, rows)."""
+        gradients = self.estimator.prediction_slopes(self._theta, terms.T, offset)
+        mean_gradient = np.tensordot(self._weight_share * factor, gradients, axes=1)
+        return _RowValues(self.estimator.predict(self._theta, terms.T, offset).T * factor, mean_gradient)
+
+    def means_of(
+        self,
+        quantities: Sequence[_RowValues],
+        labels: Sequence[str],
+        *,
+        uncorrelated: bool,
+        limits: tuple[float, float] = (-np.inf, np.inf),
+        tests_zero: bool = False,
     ) -> Parameters:
-        base, names = self.base, _with_outcomes(labels, self.estimator)
-        fitted, gradient = (np.concatenate(own) for own in zip(*found))
-        values = np.repeat(fitted[:, :1], base.rows.weight.shape[-1], axis=1)
-        values[:, self._inside] = fitted
+        """Return the population means of some quantities, as parameters that count the coefficients' uncertainty.
+
+        Each is linearised as m + F (θ − θ̂), where m is the mean at the fitted coefficients θ̂ and F its gradient in
+        them. `uncorrelated` leaves the covariance of m and θ out of `se`. `limits` is the means' range.
+        """
+        names = _names_with_outcomes(labels, self.estimator)
+        row_values = np.concatenate([quantity.values for quantity in quantities])
+        gradient = np.concatenate([quantity.mean_gradient for quantity in quantities])
+
+        fixed_means = self._means_at_fixed_coefficients(row_values, names)
+        means_and_theta = Joined(
+            [fixed_means, self._analysis], [*names, *self._analysis.names], uncorrelated=uncorrelated
+        )
+        matrix = np.concatenate([np.eye(len(names)), gradient], axis=1)
+        transform = LinearMap(matrix, offset=-gradient @ self._theta)
+        return Transformed(means_and_theta, transform, names, is_mixture=True, limits=limits, tests_zero=tests_zero)
+
+    def _means_at_fixed_coefficients(self, row_values: Floats, names: Sequence[str]) -> Analysis:
+        """Fit the means of values of shape (names, rows used), on the model's sample and with its response model."""
+        model = self._analysis
+        # Rows outside the domain take the values of one inside it, so that they change no range.
+        values = np.repeat(row_values[:, :1], model.rows.weight.shape[-1], axis=1)
+        values[:, self._inside] = row_values
+
         mean: Estimator = LinearEstimator(tuple(names), "mean", tuple(range(len(names))), is_mean=True)
-        if isinstance(base.estimator, WithResponse):
-            values = np.concatenate([values, base.rows.values[0, -base.estimator.added_columns :]])
-            mean = dataclasses.replace(base.estimator, inner=mean)
-        means = Analysis(base.sample, mean, base.rows._replace(values=values[None]), base.finite)
-        transform = LinearMap(np.concatenate([np.eye(len(names)), gradient], axis=1), -gradient @ self.theta)
-        joined = Joined([means, base], [*names, *base.names], uncorrelated=uncorrelated)
-        return Transformed(joined, transform, names, is_mixture=True, **options)
+        if isinstance(model.estimator, WithResponse):
+            response_columns = model.rows.values[0, -model.estimator.added_columns :]
+            values = np.concatenate([values, response_columns])
+            mean = dataclasses.replace(model.estimator, inner=mean)
+        means = Analysis(model.sample, mean, model.rows._replace(values=values[None]), model.finite)
+        means.solve()
+        means.build_likelihoods()
+        return means
 
 
-def margins_of(base: Parameters, table: Table | None, name: str, values: Sequence[Any] | None) -> Parameters:
-    own = _Averages(base, table, "predictive_margins", [name])
-    if values is None:
-        codes, levels = own.table.labels(name)
-        values = [levels[code] for code in np.unique(codes[own.used])]
-    if not (values := list(np.atleast_1d(np.asarray(values, dtype=object)))):
-        raise ElsurveyError(f"There is no value of {name!r} to predict at.")
-    check_limit("margins of a predictor", len(values))
-    found = [own.predictions(*own.estimator.terms_on(own.table, own.used, {name: value})) for value in values]
-    labels = [f"{name}[{level_text(value)}]" for value in values]
-    # Graubard and Korn's standard error, which is R's, adds the two variances: the model makes their covariance zero.
-    return own.parameters(labels, found, uncorrelated=True, limits=own.estimator.prediction_limits)
+class _Shifted(NamedTuple):
+    """The model's terms after one column has been moved."""
+
+    x: Floats  # (rows used,): the moved column
+    offset: Floats  # (rows used,)
+    terms: Floats  # (columns, rows used)
+
+    def matrix(self) -> Floats:
+        """Stack the offset on top of the terms."""
+        return np.vstack((self.offset, self.terms))
 
 
-def _settled_step(slopes: Callable[[Floats], Floats], first: Floats, typical_slopes: Floats) -> Floats:
-    """For each row, the longest step that a shorter one confirms, or else the `first`."""
-    chosen, step, pending, scale = first, first, np.ones(len(first), bool), divide(1, typical_slopes)
-    current = slopes(first)
-    for _ in range(_MAX_SHRINKS):
-        finer = slopes(step / _SHRINK)
-        # A term that is rounded, or lost in rounding, looks flat from near enough.
-        pending &= scale @ np.abs(current * (finer == 0)) <= _BEND
-        settled = pending & (scale @ np.abs(finer - current) <= _BEND * (scale @ np.abs(finer) + 1))
-        chosen, pending = np.where(settled, step, chosen), pending & ~settled
-        if not pending.any():
-            break
-        current, step = finer, step / _SHRINK
-    return chosen
-
-
-def _slopes(own: _Averages, name: str) -> tuple[Floats, Floats]:
+def _prediction_slopes(model: _FittedModel, name: str) -> _RowValues:
+    """Find each row's slope of its prediction in the column `name`, by a central difference."""
     advice = f"Compare its values instead, with predictive_margins({name!r}) and a contrast."
-    assert own.estimator.terms is not None
-    if own.table.within(own.used).series(name).dtype.kind not in "iuf" or any(
-        name in factor.sources.values() and factor.levels is not None for factor in own.estimator.terms.factors.values()
-    ):
+    if _enters_as_categories(model, name):
         raise ElsurveyError(f"{name!r} enters the model as categories, so it has no slope. {advice}")
-    x = own.table.within(own.used).numbers(name)[own.used]
+    x = model.table.within(model.used).numbers(name)[model.used]
     if not len(x) or not np.ptp(x) > 0:
         raise ElsurveyError(f"{name!r} does not vary in the rows used, so it has no slope.")
-    # The steps stay within the data's range, where logarithms and splines are defined.
-    step = _STEP * np.clip(np.where(x.min() > 0, x, np.inf), _STEP * x.std(), x.std())
 
-    def moved(change: Floats | float) -> tuple[Floats, tuple[Floats, Floats]]:
-        column = np.zeros(own.table.rows)
-        column[own.used] = np.clip(x + change, x.min(), x.max())
-        return column[own.used], own.estimator.terms_on(own.table.with_columns({name: column}), own.used)
+    def shifted(change: Floats | float) -> _Shifted:
+        """Move the column, but not out of the data's range, where logarithms and splines are defined."""
+        column = np.zeros(model.table.rows)
+        column[model.used] = np.clip(x + change, x.min(), x.max())
+        offset, terms = model.estimator.terms_on(model.table.with_columns({name: column}), model.used)
+        return _Shifted(column[model.used], offset, terms)
 
-    def slopes(step: Floats) -> Floats:
-        (high, above), (low, below) = moved(step), moved(-step)
-        return divide(np.vstack(above) - np.vstack(below), high - low)
+    def term_slopes(step: Floats) -> Floats:
+        """Return the central differences of the offset and the terms, of shape (1 + columns, rows used)."""
+        above = shifted(step)
+        below = shifted(-step)
+        return divide(above.matrix() - below.matrix(), above.x - below.x)
 
-    step = _settled_step(slopes, step, np.ptp(np.vstack(moved(0)[1]), axis=1) / x.std())
-    (high, above), (low, below), far = moved(step), moved(-step), slopes(2 * step)
-    near = (np.vstack(above) - np.vstack(below)) / (high - low)
-    only_steps = (np.vstack(above) != np.vstack(moved(-np.inf)[1])).any(axis=1) & ~near.any(axis=1)
-    if (only_steps | (np.abs(near - far).sum(axis=1) > 0.05 * np.abs(near).sum(axis=1))).any():
+    # A positive column may enter by its logarithm, so a row near zero takes a step in proportion to its own value.
+    first_step = _STEP * np.clip(np.where(x.min() > 0, x, np.inf), _STEP * x.std(), x.std())
+    typical_slopes = np.ptp(shifted(0).matrix(), axis=1) / x.std()
+    step = _settled_step(term_slopes, first_step, typical_slopes)
+
+    above = shifted(step)
+    below = shifted(-step)
+    coarse_slopes = term_slopes(2 * step)
+    slopes = (above.matrix() - below.matrix()) / (above.x - below.x)
+    term_varies = (above.matrix() != shifted(-np.inf).matrix()).any(axis=1)
+    is_step_function = term_varies & ~slopes.any(axis=1)
+    is_unstable = np.abs(slopes - coarse_slopes).sum(axis=1) > _CHANGE_AT_A_JUMP * np.abs(slopes).sum(axis=1)
+    if (is_step_function | is_unstable).any():
         raise ElsurveyError(f"A term of the model jumps at some values of {name!r}, so it has no slope. {advice}")
-    upper, under = (own.predictions(*terms, 1 / (high - low)) for terms in (above, below))
-    return upper[0] - under[0], upper[1] - under[1]
+
+    per_unit_of_x = 1 / (above.x - below.x)
+    upper = model.predict(above.offset, above.terms, per_unit_of_x)
+    lower = model.predict(below.offset, below.terms, per_unit_of_x)
+    return _RowValues(upper.values - lower.values, upper.mean_gradient - lower.mean_gradient)
 
 
-def effects_of(base: Parameters, table: Table | None, name: str | Sequence[str]) -> Parameters:
-    own = _Averages(base, table, "marginal_effects", names := tuple(dict.fromkeys(column_names(name, "name"))))
-    found = [_slopes(own, name) for name in names]
-    return own.parameters([f"slope[{name}]" for name in names], found, uncorrelated=False, tests_zero=True)
+def _enters_as_categories(model: _FittedModel, name: str) -> bool:
+    """Whether a column is not numeric, or is read by a factor that has levels, such as `C(age)`."""
+    terms = model.estimator.terms
+    assert terms is not None
+    if model.table.within(model.used).series(name).dtype.kind not in "iuf":
+        return True
+    return any(name in factor.sources.values() and factor.levels is not None for factor in terms.factors.values())
+
+
+def _settled_step(term_slopes: Callable[[Floats], Floats], first_step: Floats, typical_slopes: Floats) -> Floats:
+    """Choose for each row the longest step whose slopes a shorter step confirms, or else its `first_step`.
+
+    `term_slopes` takes a step for each row, and gives slopes of shape (terms, rows). Each term's slopes are judged
+    against its entry in `typical_slopes`.
+    """
+    term_weight = divide(1, typical_slopes)
+    chosen_step = first_step
+    is_pending = np.ones(len(first_step), bool)
+    step = first_step
+    slopes = term_slopes(step)
+    for _ in range(_MOST_SHRINKS):
+        finer_slopes = term_slopes(step / _SHRINK_FACTOR)
+        # A term that is rounded, or lost in rounding, looks flat from near enough. Such a row stops shrinking.
+        vanished = term_weight @ np.abs(slopes * (finer_slopes == 0))
+        is_pending &= vanished <= _SLOPE_TOLERANCE
+
+        change = term_weight @ np.abs(finer_slopes - slopes)
+        is_settled = is_pending & (change <= _SLOPE_TOLERANCE * (term_weight @ np.abs(finer_slopes) + 1))
+        chosen_step = np.where(is_settled, step, chosen_step)
+        is_pending = is_pending & ~is_settled
+        if not is_pending.any():
+            break
+        slopes = finer_slopes
+        step = step / _SHRINK_FACTOR
+    return chosen_step

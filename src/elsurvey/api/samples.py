@@ -1,18 +1,24 @@
-"""The samples of a `BatchFit`, and a question that is put to all of them, as a job for the driver."""
+"""The samples of a `BatchFit`, and how a question is put to all of them, as a job for the driver.
+
+A question is a function that works out some result from an `Analysis`. It is written once, and runs either in NumPy on
+a group of samples or in a kernel on each lane. The samples' arrays are kept as the leaves of one pytree, each with the
+samples on its first axis, which has length one if they all share the leaf.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from elsurvey.designs.calibration import calibrate_to, known_size
 from elsurvey.designs.sample import Sample
-from elsurvey.engine.arrays import Ints, Mask, pytree, select, static
+from elsurvey.engine.arrays import Ints, Mask, Numbers, PerParameter, pytree, select, static
 from elsurvey.engine.branches import PILOT_SAMPLES, leaving_out
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.variables import Variables
@@ -28,66 +34,104 @@ from elsurvey.runtime.driver import Job, Leftover, Results
 from elsurvey.runtime.pilots import branches_unneeded_in_numpy
 from elsurvey.tables.margins import Margin
 
-T = TypeVar("T")
+Answer = TypeVar("Answer")
 # A function of an analysis, a request, a variant such as a method's name, and any array with an entry for each sample.
-# Its answer is a tree of such arrays, and a mask of the samples that a kernel has left unfinished.
-Question = Callable[[Analysis, Request, Any, Any], tuple[T, Mask]]
+# It returns its answer, which is a tree of such arrays, and a mask of the samples that a kernel has left unfinished.
+Question: TypeAlias = Callable[[Analysis, Request, Any, Any], tuple[Answer, Mask]]
+
+# An allowance for the numbers that a row holds besides its variables and its margins, such as its weight.
+_OTHER_NUMBERS_PER_ROW = 3
+
+
+class _SampleArrays(NamedTuple):
+    """The pytree of all that can differ between the samples."""
+
+    sample: Sample
+    variables: Variables  # without the estimator
+    margin_values: list[Numbers]  # each margin's variable
 
 
 @pytree
 class KnownFigures:
-    """What the samples are calibrated to."""
+    """What the samples are calibrated to. There are no margins if they are not calibrated."""
 
     margins: list[Margin]  # without their values
-    size: float | None = static()
+    size: float | None = static()  # of the population, if the margins give it
     distance: str = static()
 
 
-def _analysis(
-    estimator: Estimator, known: KnownFigures, arrays: tuple[Sample, Variables, list], wanted: Mask
-) -> Analysis:
-    """The arrays have the samples on their first axis. The last are the margins' values."""
-    sample, variables, values = arrays
+def _analysis_of(arrays: _SampleArrays, estimator: Estimator, known: KnownFigures, wanted: Mask) -> Analysis:
+    """Calibrate some samples, and pose the estimand on them. Those that are not `wanted` only fill a group up.
+
+    The analysis is not solved here. It solves what a question asks for, so that a kernel holds no other work.
+    """
+    sample = arrays.sample
     if known.margins:
-        margins = [dataclasses.replace(margin, values=own) for margin, own in zip(known.margins, values)]
+        margins = [
+            dataclasses.replace(margin, values=values) for margin, values in zip(known.margins, arrays.margin_values)
+        ]
         sample = calibrate_to(sample, margins, known.distance, known.size)
-    variables = dataclasses.replace(variables.arranged(lambda own: own.swapaxes(0, -2)), estimator=estimator)
-    return Analysis.of(sample, variables, wanted)
+    # An analysis wants the samples on the last axis but one, after the variables' columns.
+    variables = arrays.variables.arranged(lambda array: array.swapaxes(0, -2))
+    return Analysis.of(sample, dataclasses.replace(variables, estimator=estimator), wanted)
 
 
 @pytree
-class _BatchKernel:
+class _KernelData:
+    """What all the lanes of a kernel share."""
+
     estimator: Estimator
     known: KnownFigures
-    shared: list  # the leaves that all samples share, and None for the others
+    shared_leaves: list[Numbers | Constant | None]  # None in place of each leaf that differs between the samples
     level: Level
-    structure: Any = static()
-    question: Question = static()
+    structure: PyTreeDef = static()  # of `_SampleArrays`
+    question: Question[Any] = static()
     variant: Hashable = static()
-    left_out: frozenset[str] = static()  # branches
+    left_out: frozenset[str] = static()  # the branches that no pilot sample needed
 
 
-def _answer(kernel: _BatchKernel, own: list, argument: Any) -> tuple[Any, jax.Array]:
+def _answer_in_kernel(
+    kernel: _KernelData, lane_leaves: list[jax.Array | None], argument: jax.Array | None
+) -> tuple[Any, jax.Array]:
+    """Answer the question for one lane, as a batch of one sample. Also say whether NumPy must do that sample again."""
     kernel = with_constants(kernel)
-    leaves = [shared if leaf is None else leaf[None] for shared, leaf in zip(kernel.shared, own)]
-    sample, *rest = kernel.structure.unflatten(leaves)
-    arrays: Any = dataclasses.replace(sample, is_padded=False), *rest
+    leaves = list[Any](kernel.shared_leaves)
+    for position, leaf in enumerate(lane_leaves):
+        if leaf is not None:
+            leaves[position] = leaf[None]
+    arrays: _SampleArrays = kernel.structure.unflatten(leaves)
+    arrays = arrays._replace(sample=dataclasses.replace(arrays.sample, is_padded=False))
 
-    request, argument = (
-        Request(kernel.level.value, series=kernel.level.series),
-        jax.tree.map(lambda leaf: leaf[None], argument),
-    )
+    request = Request(kernel.level.value, series=kernel.level.series)
+    batch_argument = None if argument is None else argument[None]
     with leaving_out(kernel.left_out) as pruning:
-        analysis = _analysis(kernel.estimator, kernel.known, arrays, np.ones(1, bool))
-        found, unfinished = kernel.question(analysis, request, kernel.variant, argument)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], (found, unfinished | pruning.missed))
+        analysis = _analysis_of(arrays, kernel.estimator, kernel.known, wanted=np.ones(1, bool))
+        answer, is_unfinished = kernel.question(analysis, request, kernel.variant, batch_argument)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], (answer, is_unfinished | pruning.missed))
 
 
-def _shared_if_alike(mask: Mask) -> Mask:
-    return mask[:1].copy() if is_uniform(mask) else mask
+def _split_by_sample(array: Numbers, count: int, rows: int) -> Numbers:
+    """Split a last axis that holds the samples' rows end to end, and put the samples first.
+
+    A mask that is the same throughout is kept once, for all the samples.
+    """
+    by_sample = array.reshape(*array.shape[:-1], count, rows).swapaxes(0, -2)
+    if by_sample.dtype != bool:
+        # The values may be a view of the caller's arrays, which later edits must not reach.
+        return np.array(by_sample, order="C")
+    return by_sample[:1].copy() if is_uniform(by_sample) else by_sample
+
+
+def _shared_form(leaf: Numbers) -> Numbers | Constant | None:
+    """Return a leaf as a kernel's lanes share it: None if it differs between them, and a constant if it is uniform."""
+    if len(leaf) > 1:
+        return None
+    return Constant.of(leaf) if is_uniform(leaf) else leaf
 
 
 class Samples:
+    """The samples of a batch, with an estimand's variables and any margins, ready to be asked a question."""
+
     def __init__(
         self,
         sample: Sample,
@@ -97,66 +141,100 @@ class Samples:
         distance: str,
         compile: bool | None,
     ) -> None:
-        """The last axis of the variables and of the margins holds the samples' rows end to end."""
-
-        def by_sample(array: Any) -> Any:
-            own = array.reshape(*array.shape[:-1], count, sample.rows).swapaxes(0, -2)
-            # The values may be a view of the caller's arrays, which later edits must not reach.
-            return _shared_if_alike(own) if own.dtype == bool else np.array(own, order="C")
-
-        self.estimator, self.count, self.sample = variables.estimator, count, sample
-        arrays = dataclasses.replace(variables, estimator=None).arranged(by_sample)  # type: ignore[arg-type]
-        self._leaves, self._structure = jax.tree.flatten(
-            (sample, arrays, [by_sample(own.values[0]) for own in margins])
-        )
-        bare = [dataclasses.replace(own, values=None) for own in margins]  # type: ignore[arg-type]
-        self._known = KnownFigures(bare, known_size(margins), distance)
+        """Take `count` samples. The last axis of the variables and of the margins holds their rows end to end."""
+        self.estimator = variables.estimator
+        self.count = count
+        self.sample = sample
         self._compile = compile
-        self.numbers_per_sample = sample.rows * (len(variables.values) + sum(len(own.labels) for own in margins) + 3)
 
-    def analysis_of(self, group: Ints, wanted: Mask) -> Analysis:
-        """The analysis of some of the samples, in NumPy."""
-        leaves = [leaf[group] if len(leaf) == self.count else select(leaf, group) for leaf in self._leaves]
-        return _analysis(self.estimator, self._known, self._structure.unflatten(leaves), wanted)
+        # The estimator and the known figures have no axis over samples, so they are kept apart from what has one.
+        by_sample = functools.partial(_split_by_sample, count=count, rows=sample.rows)
+        bare_variables = dataclasses.replace(variables, estimator=cast(Estimator, None))
+        arrays = _SampleArrays(
+            sample, bare_variables.arranged(by_sample), [by_sample(margin.values[0]) for margin in margins]
+        )
+        self._structure: PyTreeDef
+        self._leaves, self._structure = jax.tree.flatten(arrays)
+        bare_margins = [dataclasses.replace(margin, values=cast(Numbers, None)) for margin in margins]
+        self._known = KnownFigures(bare_margins, known_size(margins), distance)
 
-    @property
-    def varying_leaves(self) -> list:
-        """The arrays that differ between the samples, and None in place of the others."""
-        return [leaf if len(leaf) > 1 else None for leaf in self._leaves]
+        margin_count = sum(len(margin.labels) for margin in margins)
+        self.numbers_per_sample = sample.rows * (len(variables.values) + margin_count + _OTHER_NUMBERS_PER_ROW)
 
-    def kernel(self, question: Question, request: Request, variant: Hashable, left_out: frozenset[str]) -> Batch:
-        """What a kernel that answers the question needs, besides `varying_leaves`."""
-        shared = [None if len(leaf) > 1 else Constant.of(leaf) if is_uniform(leaf) else leaf for leaf in self._leaves]
-        estimator = self.estimator.for_rows(self.sample.rows)
-        level = request.confidence.tabulated()
-        kernel = _BatchKernel(estimator, self._known, shared, level, self._structure, question, variant, left_out)
-        return Batch(for_kernel(kernel), self.numbers_per_sample * copies_of_a_sample(estimator, self.sample.mode))
+    def ask(
+        self,
+        question: Question[Answer],
+        request: Request,
+        variant: Hashable,
+        argument: PerParameter | None,
+        *,
+        traceable: bool,
+    ) -> Answer:
+        """Return the question's answer for every sample. `traceable` says whether a kernel can give it."""
+        is_worth_compiling = self._is_worth_compiling(question, request, variant)
+        # A kernel tells the samples' own arrays from shared ones by their lengths, which takes two samples.
+        uses_kernel = is_worth_compiling and traceable and self.estimator.traceable and self.count > 1
+        job = _QuestionJob(
+            self,
+            question,
+            request,
+            variant,
+            argument,
+            answers=Results(self.count),
+            compiles_steps=is_worth_compiling and not uses_kernel,
+        )
+        driver.run(job, np.arange(self.count), compiled=uses_kernel)
+        return job.answers.arrays
 
-    def _is_worth_compiling(self, question: Question, request: Request, variant: Hashable) -> bool:
-        estimator = type(self.estimator), len(self.estimator.names)
-        shape: tuple = question, variant, estimator, self._structure, self.sample.rows, self.numbers_per_sample
+    def _is_worth_compiling(self, question: Question[Any], request: Request, variant: Hashable) -> bool:
+        """Weigh this work, and the earlier work of the same shape, against the cost of compiling."""
+        estimator_kind = (type(self.estimator), len(self.estimator.names))
+        sizes = (self.sample.rows, self.numbers_per_sample)
+        shape: tuple[object, ...] = (question, variant, estimator_kind, self._structure, *sizes)
         passes = self.count * effort(self.estimator, self.sample.mode)
         passes *= passes_over_a_sample(resamples_its_units(variant), request.resamples)
         return choose_to_compile(shape, cost_of_analysis(passes * self.sample.rows), self._compile)
 
-    def ask(self, question: Question[T], request: Request, variant: Hashable, argument: Any, *, traceable: bool) -> T:
-        """The question's answer for every sample. `traceable` says whether a kernel can give it."""
-        is_worth_compiling = self._is_worth_compiling(question, request, variant)
-        # A kernel tells the samples' own arrays from shared ones by their lengths, which takes two samples.
-        compiled = is_worth_compiling and traceable and self.estimator.traceable and self.count > 1
-        compiles_steps = is_worth_compiling and not compiled
-        job = _Asking(self, question, request, variant, argument, Results(self.count), compiles_steps)
-        driver.run(job, np.arange(self.count), compiled=compiled)
-        return job.answers.arrays
+    def analysis_of(self, group: Ints, wanted: Mask) -> Analysis:
+        """Return the analysis of the samples whose numbers are in `group`, in NumPy."""
+        leaves = [self._take(leaf, group) for leaf in self._leaves]
+        return _analysis_of(self._structure.unflatten(leaves), self.estimator, self._known, wanted)
+
+    def _take(self, leaf: Numbers, group: Ints) -> Numbers:
+        """Select some samples of a leaf. A shared leaf stays as it is, but a batch of one has no shared leaf."""
+        return leaf[group] if len(leaf) == self.count else select(leaf, group)
+
+    def varying_leaves(self) -> list[Numbers | None]:
+        """Return the leaves that differ between the samples, with None in place of the others."""
+        return [leaf if len(leaf) > 1 else None for leaf in self._leaves]
+
+    def kernel_batch(
+        self, question: Question[Any], request: Request, variant: Hashable, left_out: frozenset[str]
+    ) -> Batch:
+        """Gather what a kernel that answers the question needs, besides `varying_leaves`."""
+        estimator = self.estimator.for_rows(self.sample.rows)
+        kernel = _KernelData(
+            estimator=estimator,
+            known=self._known,
+            shared_leaves=[_shared_form(leaf) for leaf in self._leaves],
+            level=request.confidence.tabulated(),
+            structure=self._structure,
+            question=question,
+            variant=variant,
+            left_out=left_out,
+        )
+        return Batch(for_kernel(kernel), self.numbers_per_sample * copies_of_a_sample(estimator, self.sample.mode))
 
 
 @dataclass(frozen=True, eq=False)
-class _Asking(Job):
+class _QuestionJob(Job):
+    """One question to all the samples, whose answers are stored as they come."""
+
     samples: Samples
-    question: Question
+    question: Question[Any]
     request: Request
     variant: Hashable
-    argument: Any
+    argument: PerParameter | None
     answers: Results
     compiles_steps: bool
 
@@ -164,23 +242,30 @@ class _Asking(Job):
     def numbers_per_sample(self) -> int:
         return self.samples.numbers_per_sample
 
+    def in_kernel(self, all_samples: Ints) -> Iterator[Leftover]:
+        """Answer for all the samples in a kernel, and yield those that it leaves unfinished."""
+        pilot = np.linspace(0, len(all_samples) - 1, PILOT_SAMPLES).astype(int)
+        run_pilot = functools.partial(self._answer_in_numpy, pilot, np.ones(PILOT_SAMPLES, bool))
+        left_out = branches_unneeded_in_numpy(run_pilot)
+
+        batch = self.samples.kernel_batch(self.question, self.request, self.variant, left_out)
+        data_of_lane = np.zeros_like(all_samples)  # every lane shares the batch's one set of data
+        answers, is_unfinished = batch.run(
+            _answer_in_kernel, data_of_lane, self.samples.varying_leaves(), self.argument
+        )
+        self.answers.arrays = answers
+        yield self, all_samples[is_unfinished]
+
+    def in_numpy(self, group: Ints, wanted: Mask) -> Iterator[Leftover]:
+        """Answer for one group in NumPy, and yield the samples that must be done again in another group."""
+        answer, analysis = self._answer_in_numpy(group, wanted)
+        self.answers.store(group, wanted, answer)
+        yield self, group[wanted & analysis.sample.deferred]
+
     def _answer_in_numpy(self, group: Ints, wanted: Mask) -> tuple[Any, Analysis]:
+        """Return the answer for the samples whose numbers are in `group`, and the analysis that gave it."""
         analysis = self.samples.analysis_of(group, wanted)
         request = dataclasses.replace(self.request, numbers=group.tolist())
         argument = None if self.argument is None else self.argument[group]
-        return self.question(analysis, request, self.variant, argument)[0], analysis
-
-    def in_kernel(self, everyone: Ints) -> Iterator[Leftover]:
-        pilot = np.linspace(0, len(everyone) - 1, PILOT_SAMPLES).astype(int)
-        left_out = branches_unneeded_in_numpy(
-            functools.partial(self._answer_in_numpy, pilot, np.ones(PILOT_SAMPLES, bool))
-        )
-        kernel = self.samples.kernel(self.question, self.request, self.variant, left_out)
-        lanes = np.zeros_like(everyone), self.samples.varying_leaves, self.argument
-        self.answers.arrays, unfinished = kernel.run(_answer, *lanes)
-        yield self, everyone[unfinished]
-
-    def in_numpy(self, group: Ints, wanted: Mask) -> Iterator[Leftover]:
-        found, analysis = self._answer_in_numpy(group, wanted)
-        self.answers.store(group, wanted, found)
-        yield self, group[wanted & analysis.sample.deferred]
+        answer, _ = self.question(analysis, request, self.variant, argument)
+        return answer, analysis

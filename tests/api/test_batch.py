@@ -92,7 +92,7 @@ def test_the_shortcut_for_a_fixed_column_gives_the_profile_likelihoods_ends(esti
         {"fpc": varied, "weight": np.ones(60)},
     ):
         batch = els.fit_batch(estimand, {"y": y}, small_sample=small_sample, **design)
-        fits = [els.Design({"y": own}, small_sample=small_sample, **design).fit(estimand) for own in y]
+        fits = [els.Design({"y": sample}, small_sample=small_sample, **design).fit(estimand) for sample in y]
         np.testing.assert_allclose(batch.se, [fit.se for fit in fits], rtol=1e-10)
         np.testing.assert_allclose(batch.confint(), [fit.confint() for fit in fits], rtol=1e-8)
 
@@ -104,7 +104,9 @@ def test_domains_calibration_and_tests_are_those_of_single_fits(stacked, compile
     arrays["inside"] = np.where(arrays["z"] > -1, 1.0, 0.0)
     arrays["x"][0, arrays["inside"][0].argmin()], arrays["inside"][1, 0] = np.nan, np.nan
     batch = els.fit_batch(estimand, arrays, **ROLES, where="inside", calibrate=known, compile=compiled)
-    fits = [els.Design(own, **ROLES).calibrate(**known).fit(estimand, where=own["z"] > -1) for own in samples[2:]]
+    fits = [
+        els.Design(sample, **ROLES).calibrate(**known).fit(estimand, where=sample["z"] > -1) for sample in samples[2:]
+    ]
     slopes = np.linspace(0.8, 1.2, 5)
     with pytest.warns(els.ElsurveyWarning, match="2 of 5 samples"):
         found = batch.test({"x": slopes, "z": 0})
@@ -126,7 +128,11 @@ def test_each_sample_takes_residuals_or_not_as_it_would_alone(already_calibrated
     roles, margins = {"weight": "w", "strata": stratum}, {"totals": {"x": 3700}}
     batch = els.fit_batch(els.total("y"), data, **roles, calibrate=margins)
     for j in range(3):
-        fit = els.Design({name: own[j] for name, own in data.items()}, **roles).calibrate(**margins).fit(els.total("y"))
+        fit = (
+            els.Design({name: column[j] for name, column in data.items()}, **roles)
+            .calibrate(**margins)
+            .fit(els.total("y"))
+        )
         np.testing.assert_allclose(batch.se[j], fit.se, rtol=1e-8)
         np.testing.assert_allclose(batch.confint()[j], fit.confint(), rtol=1e-8)
 
@@ -139,5 +145,7 @@ def test_one_samples_weak_denominator_leaves_the_joint_test_of_another_alone():
     ratios, null = els.ratio(["a", "b"], "x"), [0.8, 0.8]
     with warnings.catch_warnings(action="ignore"):  # the second sample's intervals are unbounded
         found = els.fit_batch(ratios, data).test(null).pvalue
-        alone = [els.Design({name: own[j] for name, own in data.items()}).fit(ratios).test(null) for j in range(2)]
-    np.testing.assert_allclose(found, [own.pvalue for own in alone], rtol=1e-6)
+        alone = [
+            els.Design({name: column[j] for name, column in data.items()}).fit(ratios).test(null) for j in range(2)
+        ]
+    np.testing.assert_allclose(found, [test.pvalue for test in alone], rtol=1e-6)

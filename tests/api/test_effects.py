@@ -38,11 +38,13 @@ def test_the_slope_follows_every_term_and_counts_the_covariates(people, formula)
 
     weight = table["w"].to_numpy()
     fit, step = els.Design(table, weight="w").fit(els.glm(formula, family="poisson")), 1e-6
-    high, low = ((table["x"] + own).clip(table["x"].min(), table["x"].max()) for own in (step, -step))
+    high, low = ((table["x"] + change).clip(table["x"].min(), table["x"].max()) for change in (step, -step))
     slopes = (fit.predict(table.assign(x=high)).estimate - fit.predict(table.assign(x=low)).estimate) / (high - low)
     np.testing.assert_allclose(effect(weight).estimate, np.average(slopes, weights=weight), rtol=1e-4)
     if "bs" not in formula:
-        changes = [effect(weight * (1 + 1e-5 * own)).estimate[0] - effect(weight).estimate[0] for own in np.eye(40)]
+        changes = [
+            effect(weight * (1 + 1e-5 * indicator)).estimate[0] - effect(weight).estimate[0] for indicator in np.eye(40)
+        ]
         np.testing.assert_allclose(effect(weight).se ** 2, 1e10 * np.sum(np.square(changes)) * 40 / 39, rtol=1e-3)
 
 

@@ -14,7 +14,7 @@ approx = np.testing.assert_allclose
 def side_by_side(people, survey, column, masks):
     parts = [mean_of(survey, people[column], mask) for mask in masks]
     both = mean_of(survey, people[column], np.any(masks, axis=0))
-    both.theta, both.z = np.concatenate([own.theta for own in parts]), np.hstack([own.z for own in parts])
+    both.theta, both.z = np.concatenate([part.theta for part in parts]), np.hstack([part.z for part in parts])
     return both, parts
 
 

@@ -89,7 +89,7 @@ def test_a_failure_in_a_domain_or_a_group_has_the_single_fits_cause(people, clus
         fits.to_frame()
         fits["q"].confint()
         design.fit(model, standardize={"group": SHARES}).confint()
-    assert len(caught) == 5 and all(str(alone.value) in str(own.message) for own in caught)
+    assert len(caught) == 5 and all(str(alone.value) in str(warning.message) for warning in caught)
     with pytest.warns(els.ElsurveyWarning, match=r"Domain False: Standardising over 'group'.*'r': The domain is empty"):
         design.fit(els.mean("y"), by=(people["group"] == "r") | (people["z"] > 0), standardize={"group": SHARES})
 
@@ -187,8 +187,8 @@ def test_a_pseudo_likelihoods_total_of_a_domain(rows):
     table = {"y": y, "zeroed": y * inside, "kind": kind, "a": inside & (kind == "a")}
     design = els.Design(table, fpc=np.full(rows, 50 * rows))
     for method in ("pseudo-el1", "pseudo-el2"):
-        for own, zeroed in (("y", "zeroed"), ("kind", "a")):
-            found = design.fit(els.total(own), where=inside).confint(method=method)[0]
+        for column, zeroed in (("y", "zeroed"), ("kind", "a")):
+            found = design.fit(els.total(column), where=inside).confint(method=method)[0]
             approx(found, design.fit(els.total(zeroed)).confint(method=method)[0])
 
 
@@ -226,8 +226,8 @@ def test_advice_is_never_what_was_done_or_is_refused(people, clustered):
 def test_fits_that_were_pickled_apart_can_be_joined(design):
     fits = {name: design.fit(els.mean(name)) for name in "xy"}
     loaded = {name: pickle.loads(pickle.dumps(fit)) for name, fit in fits.items()}
-    assert_same_fit(*(els.join(own).contrast({"x": 1, "y": -1}) for own in (loaded, fits)))
+    assert_same_fit(*(els.join(members).contrast({"x": 1, "y": -1}) for members in (loaded, fits)))
     with pytest.raises(els.ElsurveyError, match="different designs"):
         els.join({"x": loaded["x"], "y": design.calibrate(size=1500).fit(els.mean("y"))})
     model = design.fit(els.glm("event ~ group + bs(x, df=3)", family="binomial"))
-    assert_same_fit(*(own.predictive_margins("group") for own in (model, pickle.loads(pickle.dumps(model)))))
+    assert_same_fit(*(fit.predictive_margins("group") for fit in (model, pickle.loads(pickle.dumps(model)))))

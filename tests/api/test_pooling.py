@@ -46,7 +46,7 @@ def barnard_rubin(rho, df, count=4):
     ids=["means", "logistic", "shares", "median"],
 )
 def test_estimates_and_variances_are_rubins(completed, imputed, estimand):
-    fits = [own.fit(estimand) for own in completed]
+    fits = [imputation.fit(estimand) for imputation in completed]
     pooled, within = els.pool(fits), np.mean([fit.covariance for fit in fits], axis=0)
     np.testing.assert_allclose(pooled.estimate, np.mean([fit.estimate for fit in fits], axis=0))
     np.testing.assert_allclose(pooled.covariance, within + between(fits), rtol=1e-9, atol=1e-20)
@@ -71,7 +71,9 @@ def test_the_likelihood_is_the_stacked_one(table):
 
     def deviance(theta):
         target = np.array([0, 120 * (values.mean() - theta)])
-        eta = optimize.root(lambda own: target + share / 4 * u @ (1 / (1 + own @ u) - 1), [0, 0], tol=1e-13).x
+        eta = optimize.root(
+            lambda multiplier: target + share / 4 * u @ (1 / (1 + multiplier @ u) - 1), [0, 0], tol=1e-13
+        ).x
         return 2 * (eta @ target + share / 4 * (np.log1p(eta @ u) - eta @ u).sum()) / (1 + rho)
 
     with compilations() as seen:
@@ -109,10 +111,13 @@ def test_a_column_that_is_not_imputed_keeps_its_interval(design, imputed):
 
 @pytest.mark.parametrize("name", ["score", "high"])
 def test_contrasts_are_pooled_after_they_are_formed(completed, imputed, name):
-    each, by = [own.fit(els.mean(name), by="group") for own in completed], imputed.fit(els.mean(name), by="group")
+    each, by = (
+        [imputation.fit(els.mean(name), by="group") for imputation in completed],
+        imputed.fit(els.mean(name), by="group"),
+    )
     assert_same_fit(by["q"], els.pool(each)["q"])
     assert_same_fit(by["q"], imputed.fit(els.mean(name), where=imputed.data["group"] == "q"))
-    expected = els.pool([own.contrast({"p": 1, "q": -1}) for own in each])
+    expected = els.pool([fit.contrast({"p": 1, "q": -1}) for fit in each])
     for found in (by.contrast({"p": 1, "q": -1}), els.join(by).contrast({"p": 1, "q": -1})):
         assert_same_fit(found, expected)
         np.testing.assert_allclose(found.missing_information, expected.missing_information)
@@ -121,14 +126,14 @@ def test_contrasts_are_pooled_after_they_are_formed(completed, imputed, name):
 
 def test_a_pooled_model_has_all_that_a_model_has(completed, imputed):
     estimand = els.glm("high ~ x + group", family="binomial")
-    fits, pooled = [own.fit(estimand) for own in completed], imputed.fit(estimand)
+    fits, pooled = [imputation.fit(estimand) for imputation in completed], imputed.fit(estimand)
     assert pooled.test("group") == pooled.test({"group[T.q]": 0, "group[T.r]": 0})
     region = pooled.region(["x", "Intercept"])
     np.testing.assert_allclose(pooled.test(dict(zip(region.names, region.boundary()[9]))).pvalue, 0.05, rtol=1e-5)
     intercept = pooled.predict({"x": [0], "group": ["p"]}).confint()[0]
     np.testing.assert_allclose(intercept, stats.logistic.cdf(pooled.confint()[0]), rtol=1e-7)
-    assert_same_fit(pooled.predictive_margins("group"), els.pool([own.predictive_margins("group") for own in fits]))
-    assert_same_fit(pooled.marginal_effects("x"), els.pool([own.marginal_effects("x") for own in fits]))
+    assert_same_fit(pooled.predictive_margins("group"), els.pool([fit.predictive_margins("group") for fit in fits]))
+    assert_same_fit(pooled.marginal_effects("x"), els.pool([fit.marginal_effects("x") for fit in fits]))
     np.testing.assert_allclose(pooled.test(0).pvalue, pooled.test(pooled.names).pvalue)
 
 
@@ -145,26 +150,30 @@ def test_pooled_and_plain_fits_join(table, clustered):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda own: own.calibrate(size=1500, means={"score": 4.1}),
-        lambda own: own.to_replicates("jkn"),
-        lambda own: own.calibrate(totals={"x": 3100}).to_replicates("fay"),
+        lambda original: original.calibrate(size=1500, means={"score": 4.1}),
+        lambda original: original.to_replicates("jkn"),
+        lambda original: original.calibrate(totals={"x": 3100}).to_replicates("fay"),
     ],
     ids=["calibrated on an imputed column", "replicates", "both"],
 )
 def test_other_designs(completed, imputed, change):
     estimand = els.glm("score ~ x")
-    assert_same_fit(change(imputed).fit(estimand), els.pool([change(own).fit(estimand) for own in completed]))
+    assert_same_fit(
+        change(imputed).fit(estimand), els.pool([change(imputation).fit(estimand) for imputation in completed])
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["profile", False])
 def test_the_profile_likelihoods_pool_their_columns(table, mode):
-    found, usual = (els.Design(table, small_sample=own).imputed(LISTS).fit(els.mean("score")) for own in (mode, True))
+    found, usual = (
+        els.Design(table, small_sample=statistic).imputed(LISTS).fit(els.mean("score")) for statistic in (mode, True)
+    )
     np.testing.assert_allclose(found.confint(), usual.confint(), atol=0.1 * usual.se[0])
 
 
 def test_a_domain_may_rest_on_an_imputed_column(completed, imputed):
-    fits = [own.fit(els.mean("x"), where="high") for own in completed]
+    fits = [imputation.fit(els.mean("x"), where="high") for imputation in completed]
     with pytest.raises(els.ElsurveyError, match=r"use different rows.*rows_may_differ"):
         els.pool(fits)
     assert_same_fit(imputed.fit(els.mean("x"), where="high"), els.pool(fits, rows_may_differ=True))
@@ -174,7 +183,9 @@ def test_a_domain_may_rest_on_an_imputed_column(completed, imputed):
 def test_independence_counts_the_imputations(table, design, completed, imputed):
     same = design.imputed({"copy": [table["event"]] * 3})
     np.testing.assert_allclose(same.independence("copy", "group")[:3], design.independence("event", "group")[:3])
-    assert imputed.independence("high", "event").pvalue > min(own.independence("high", "event")[2] for own in completed)
+    assert imputed.independence("high", "event").pvalue > min(
+        imputation.independence("high", "event")[2] for imputation in completed
+    )
 
 
 def test_refusals(table, design, clustered, imputed):
@@ -188,7 +199,7 @@ def test_refusals(table, design, clustered, imputed):
         "different parameters: only one has 'y', 'x'": lambda: els.pool([fit, design.fit(els.mean("x"))]),
         "different rows: 120 and 117": lambda: els.pool([fit, clustered(table[:-3]).fit(els.mean("y"))]),
         "different designs": lambda: els.pool([fit, clustered(table, strata=None).fit(els.mean("y"))]),
-        "different domains": lambda: els.pool([design.fit(els.mean("y"), by=own) for own in ("group", "event")]),
+        "different domains": lambda: els.pool([design.fit(els.mean("y"), by=column) for column in ("group", "event")]),
         "4 are in one alone": lambda: design.imputed(gappy).fit(els.mean("y"), missing="drop"),
         "pooled already": lambda: els.pool([pooled, pooled]),
         "lengths are unequal": lambda: design.imputed({"a": ["x", "y"], "b": ["x", "y", "z"]}),
@@ -211,14 +222,16 @@ def test_like_imputations_give_a_quantile_its_own_interval(order, is_heaped):
     y = np.random.default_rng(0).lognormal(size=100)
     y = np.digitize(y, [1.1, 2]) + 1.0 if is_heaped else y
     design = els.Design({"y": y, "copy": y.copy()})
-    single, pooled = (own.fit(els.quantile("y", order)) for own in (design, design.imputed({"y": ["y", "copy"]})))
+    single, pooled = (
+        declared.fit(els.quantile("y", order)) for declared in (design, design.imputed({"y": ["y", "copy"]}))
+    )
     np.testing.assert_allclose(pooled.confint(), single.confint(), rtol=1e-9)
     points = [[1.0], [2.0]] if is_heaped else [[y.max() / 2]]
     np.testing.assert_allclose(pooled.deviance(points), single.deviance(points), rtol=1e-4, atol=1e-9)
 
 
 def test_a_pooled_quantile_adds_the_variance_between_to_each_side(completed):
-    fits = [own.fit(els.quantile("score", [0.4, 0.6])) for own in completed]
+    fits = [imputation.fit(els.quantile("score", [0.4, 0.6])) for imputation in completed]
     pooled = els.pool(fits)
     root = stats.t.isf(0.025, pooled.summary()["effective_df"].iloc[0])
 
@@ -247,6 +260,6 @@ def test_different_estimands_of_one_name_are_refused(completed):
         ((els.glm("high ~ x", family="binomial"), els.glm("y ~ x")), "'binomial regression.* and 'gaussian"),
     ]:
         with pytest.raises(els.ElsurveyError, match=f"different estimands: {cause}"):
-            els.pool([design.fit(own) for own in pair])
+            els.pool([design.fit(estimand) for estimand in pair])
     fits = [design.fit(els.glm(f"score{m} ~ x")) for m in range(2)]
     np.testing.assert_allclose(els.pool(fits).estimate, (fits[0].estimate + fits[1].estimate) / 2)

@@ -18,9 +18,12 @@ def test_the_figures_of_a_first_table(people, design):
     for title, rows in [("Overall", people), *people.groupby("group")]:
         cases = {("y", ""): people["y"], ("event", ""): people["event"], ("stratum", "c"): people["stratum"] == "c"}
         for key, values in cases.items():
-            own = found.loc[(*key, title)]
-            np.testing.assert_allclose(own["estimate"], weighted(rows, values))
-            assert (own["n"], own["count"]) == (len(rows), len(rows) if key[0] == "y" else values[rows.index].sum())
+            figures = found.loc[(*key, title)]
+            np.testing.assert_allclose(figures["estimate"], weighted(rows, values))
+            assert (figures["n"], figures["count"]) == (
+                len(rows),
+                len(rows) if key[0] == "y" else values[rows.index].sum(),
+            )
     by = design.fit(els.mean("event"), by="group")
     np.testing.assert_allclose(found.loc[("event", "", "q"), ["lower", "upper"]].astype(float), by["q"].confint()[0])
     pvalues = found["pvalue"].groupby("variable").first()
@@ -61,7 +64,7 @@ def test_missing_values_and_domains(people, clustered):
         with pytest.raises(els.ElsurveyError, match=message):
             design.describe(["y"], **options)
     options = {"by": "group", "where": inside, "missing": "drop"}
-    text, numbers = (design.describe(["y", "x"], **options, numbers=own) for own in (False, True))
+    text, numbers = (design.describe(["y", "x"], **options, numbers=as_numbers) for as_numbers in (False, True))
     rows = table[inside & table["group"].notna()]
     assert list(text) == ["Overall", "q", "r", "p-value"] and list(text.index) == ["n", "y", "y: (missing)", "x"]
     assert text.loc["y: (missing)", "Overall"] == str(rows["y"].isna().sum())
@@ -86,14 +89,14 @@ def test_a_group_of_one_cluster_has_an_estimate_alone(people, design):
     with pytest.warns(els.ElsurveyWarning) as heard:
         table = design.describe(["y"], by=people.index < 3)
     assert table.loc["y", "True"].endswith("(no interval)") and table.loc["y", "p-value"] == ""
-    assert sum("'y' has no p-value. A single cluster" in str(own.message) for own in heard) == 1
+    assert sum("'y' has no p-value. A single cluster" in str(warning.message) for warning in heard) == 1
 
 
 def test_imputations_and_replicates_are_described(people, design):
     lists = {"score": ["y", people["y"] + people["z"]], "high": ["event", people["z"] > 0]}
-    for own in (design.imputed(lists), design.to_replicates("jkn").imputed(lists)):
-        found = own.describe(["score", "high"], by="group", numbers=True).query("group == 'r'")
-        expected = own.fit(els.mean(["score", "high"]), by="group")["r"].confint()
+    for imputed in (design.imputed(lists), design.to_replicates("jkn").imputed(lists)):
+        found = imputed.describe(["score", "high"], by="group", numbers=True).query("group == 'r'")
+        expected = imputed.fit(els.mean(["score", "high"]), by="group")["r"].confint()
         np.testing.assert_allclose(found[["lower", "upper"]], expected)
         assert found["pvalue"].between(0, 1).all()
 
@@ -109,13 +112,13 @@ def test_models_side_by_side(design):
         "crude": design.fit(els.glm("event ~ x", family="binomial")),
         "adjusted": design.fit(els.glm("event ~ z + x", family="binomial"), where=design.data["y"] > 2.5),
     }
-    table, numbers = (els.model_table(fits, exp=True, numbers=own) for own in (False, True))
+    table, numbers = (els.model_table(fits, exp=True, numbers=as_numbers) for as_numbers in (False, True))
     assert list(table) == list(fits) and list(table.index) == ["Intercept", "x", "z", "n"]
     assert table.loc["z", "crude"] == "" and table.loc["n"].tolist() == ["120", str(fits["adjusted"].n)]
     ratios = np.exp(np.append(fits["adjusted"].estimate[2], fits["adjusted"].confint()[2]))
     assert table.loc["x", "adjusted"] == "{:.2f} ({:.2f}, {:.2f})".format(*ratios)
-    own = numbers.set_index(["model", "parameter"]).loc["adjusted"]
-    pd.testing.assert_frame_equal(own, fits["adjusted"].summary(exp=True))
+    adjusted = numbers.set_index(["model", "parameter"]).loc["adjusted"]
+    pd.testing.assert_frame_equal(adjusted, fits["adjusted"].summary(exp=True))
     assert list(els.model_table(design.fit(els.glm("y ~ x"), by="group"))) == ["p", "q", "r"]
     for faulty in ([fits["crude"]], {}, {"a": 1}, {1: fits["crude"], "1": fits["crude"]}):
         with pytest.raises(els.ElsurveyError, match=r"model_table takes|distinct names"):

@@ -39,7 +39,7 @@ def test_one_lone_group_gets_a_warning():
 def test_a_sum_of_shares_is_a_share(counts):
     k = np.concatenate([np.repeat(list("abcd"), counts), list("abcd")])
     design, where = els.Design({"k": k, "in": k != "d", "w": np.linspace(1, 2, 204)}, weight="w"), np.arange(204) < 200
-    shares, direct = (design.fit(own, where=where) for own in (els.proportion("k"), els.mean("in")))
+    shares, direct = (design.fit(estimand, where=where) for estimand in (els.proportion("k"), els.mean("in")))
     ends = np.ravel(direct.confint())
     total = shares.contrast({"k[a]": 1, "k[b]": 1, "k[c]": 1})
     np.testing.assert_allclose(np.ravel(total.confint()), ends, atol=1e-8)
@@ -125,8 +125,8 @@ def test_intervals_nest_while_a_tie_holds_one_end_still():
     levels = [0.5, 0.8, 0.9, 0.95, 0.99]
     ends = np.array([fit.confint(level)[0] for level in levels])
     assert (np.diff(ends[:, 0]) <= 0).all() and (np.diff(ends[:, 1]) >= 0).all()
-    for level, own in zip(levels, ends):
-        for end, inwards in zip(own, (1e-6, -1e-6)):
+    for level, interval in zip(levels, ends):
+        for end, inwards in zip(interval, (1e-6, -1e-6)):
             assert fit.test(end - inwards).pvalue - 1e-4 <= 1 - level <= fit.test(end + inwards).pvalue + 1e-4
 
 
@@ -148,5 +148,7 @@ def test_a_study_of_non_response_needs_a_true_value():
 
 def test_shares_that_are_standardised_over_one_group_are_the_same_shares():
     design = els.Design({"k": np.repeat(list("abc"), [30, 20, 10]), "all": np.zeros(60, int)})
-    plain, standardised = (design.fit(els.proportion("k"), standardize=own) for own in (None, {"all": {0: 1}}))
+    plain, standardised = (
+        design.fit(els.proportion("k"), standardize=standard) for standard in (None, {"all": {0: 1}})
+    )
     assert standardised.test([0.4, 0.3, 0.3]).pvalue == pytest.approx(plain.test([0.4, 0.3, 0.3]).pvalue)

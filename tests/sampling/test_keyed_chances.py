@@ -14,7 +14,7 @@ from scipy import stats
 import elsurvey as els
 from elsurvey import sampling
 from elsurvey.sampling.noise import Noise
-from elsurvey.sampling.runs import places
+from elsurvey.sampling.runs import runs_and_places
 from elsurvey.sampling.shuffle import Shuffle
 from elsurvey.sampling.streams import as_key, generators, read_seed, replicate_key, words_of
 from elsurvey.tables.table import Table
@@ -70,14 +70,14 @@ def assert_pairs(held, chance):
 
 
 def assert_same_layout(device, host):
-    assert {name: (own.shape[1:], own.dtype) for name, own in device.items()} == {
-        name: (own.shape[1:], own.dtype) for name, own in host.items()
+    assert {name: (array.shape[1:], array.dtype) for name, array in device.items()} == {
+        name: (array.shape[1:], array.dtype) for name, array in host.items()
     }
 
 
 @pytest.mark.parametrize("kind", DESIGNS)
 def test_every_sample_and_pair_has_its_exact_chance(kind):
-    stratum, place = places([len(own) for own in SIZES])
+    stratum, place = runs_and_places([len(size) for size in SIZES])
     mixed = np.lexsort([stratum, place])
     table = Table({"size": np.concatenate(SIZES)[mixed], "stratum": stratum[mixed]})
     plan = make(kind, dict(enumerate(COUNTS)), strata="stratum")._plan(table)
@@ -88,7 +88,8 @@ def test_every_sample_and_pair_has_its_exact_chance(kind):
     held, first, blocks = hits(picks, table.rows)[:, np.argsort(mixed)], [], []
     for h, (size, n) in enumerate(zip(SIZES, COUNTS)):
         chances = DESIGNS[kind](np.array(size, float), n)
-        samples, chance = np.array([np.bincount(own, minlength=len(size)) for own in chances]), list(chances.values())
+        samples = np.array([np.bincount(sample, minlength=len(size)) for sample in chances])
+        chance = list(chances.values())
         digits = (n + 1) ** np.arange(len(size))
         counts = np.bincount(held[:, stratum == h] @ digits, minlength=digits[-1] * (n + 1))[samples @ digits]
         assert counts.sum() == DRAWS
@@ -108,10 +109,10 @@ def test_longer_lists_agree_with_an_integer_seeds_draws(kind):
     table = Table({"size": size, "stratum": np.arange(150) % 5 < 2})
     plan = make(kind, {False: 3, True: 25}, strata="stratum")._plan(table)
     both = with_key(plan, draws), plan.draw(generators(0, range(draws)))
-    ours, theirs = (own.T @ own for own in ((hits(picks, 150) > 0).astype(float) for picks in both))
+    ours, theirs = (held.T @ held for held in ((hits(picks, 150) > 0).astype(float) for picks in both))
     # Given their sum, two counts of one chance are hypergeometric, which is narrower than this.
     assert_binomial(ours, (ours + theirs).astype(int), np.full(ours.shape, 0.5))
-    weights = [own["group_total"] / own["size"] if kind is sampling.RHC else own["weight"] for own in both]
+    weights = [picks["group_total"] / picks["size"] if kind is sampling.RHC else picks["weight"] for picks in both]
     totals = [(weight * np.sqrt(size)[picks["index"]]).sum(axis=1) for weight, picks in zip(weights, both)]
     assert stats.ks_2samp(*totals).pvalue > RARE
 
@@ -137,7 +138,7 @@ def test_poisson_draws_units_independently():
 
 def test_short_lists_take_every_order_equally_often():
     lengths = np.array([2, 3, 4, 5, 6, 7])
-    which, place = places(lengths)
+    which, place = runs_and_places(lengths)
     orders = Shuffle.of(lengths, which, place)(Noise.of(keys(DRAWS)))
     for h, length in enumerate(lengths):
         counts = np.unique(orders[:, which == h] @ length ** np.arange(length), return_counts=True)[1]
@@ -152,8 +153,8 @@ def test_one_pass_mixes_a_long_list():
     shuffle = Shuffle.of(lengths, np.zeros(5, int), np.array([0, 1, width, width + 1, 700]))
     found = shuffle(Noise.of(keys(draws))).T
     assert shuffle.passes <= 2
-    for own in found:
-        assert stats.chisquare(np.bincount(own, minlength=701)).pvalue > RARE
+    for positions in found:
+        assert stats.chisquare(np.bincount(positions, minlength=701)).pvalue > RARE
     for a, b in itertools.combinations(found, 2):
         gaps = np.bincount((a - b) % 701)
         assert gaps[0] == 0 and stats.chisquare(gaps[1:]).pvalue > RARE
@@ -188,9 +189,9 @@ def test_ragged_samples_say_whether_they_fit():
     lengths = np.array([1, 2, 3] * 30 + [40] * 10)
     cluster = np.repeat(np.arange(100), lengths)
     plan = sampling.TwoStage(sampling.Simple(20), "cluster", 30)._plan(Table({"cluster": cluster}))
-    wide, narrow = plan.widened(), type(plan)(**vars(plan) | {"room": 96})
+    wide, narrow = plan.widened(), type(plan)(**vars(plan) | {"ragged_rows": 96})
     assert plan.rows_per_draw == 0 and plan.rows < wide.rows == 330
-    for draw in (lambda own: with_key(own, 2000), lambda own: own.draw(generators(0, range(2000)))):
+    for draw in (lambda plan: with_key(plan, 2000), lambda plan: plan.draw(generators(0, range(2000)))):
         whole, cut = draw(wide), draw(narrow)
         held = hits(whole, len(cluster))
         taken = np.add.reduceat(held, np.cumsum(lengths) - lengths, axis=1)
@@ -198,7 +199,7 @@ def test_ragged_samples_say_whether_they_fit():
         assert ((taken == 0) | (taken == np.minimum(lengths, 30))).all() and held.sum(axis=1).max() <= plan.rows
         assert_binomial(held.sum(axis=0), 2000, (0.2 * np.minimum(1, 30 / lengths))[cluster])
         np.testing.assert_array_equal(cut.pop("complete"), held.sum(axis=1) <= 96)
-        np.testing.assert_equal(cut, {name: own[:, :96] for name, own in whole.items()})
+        np.testing.assert_equal(cut, {name: array[:, :96] for name, array in whole.items()})
 
 
 def test_draw_gives_the_replicates_real_rows_whatever_the_flags():

@@ -11,7 +11,7 @@ from helpers import compilations
 from elsurvey import sampling
 from elsurvey.engine import threefry
 from elsurvey.methods.resampling import Independent, Urns, _from_key
-from elsurvey.sampling import conditional_poisson
+from elsurvey.sampling import list_sequential
 from elsurvey.sampling.streams import key_of, replicate_key
 from elsurvey.tables.table import Table
 
@@ -128,14 +128,14 @@ def test_the_leaps_for_other_devices_agree(name, monkeypatch):
     def as_on_a_gpu(on_cpu, elsewhere, like):
         return elsewhere()
 
-    monkeypatch.setattr(conditional_poisson, "by_platform", as_on_a_gpu)
+    monkeypatch.setattr(list_sequential, "by_platform", as_on_a_gpu)
     assert_kernel_agrees(SAMPLERS[name]._matched(Table(POPULATION)))
 
 
 def test_strata_leap_side_by_side():
     plan = sampling.Sampford("size", 5, strata="third")._matched(Table({"size": 1.0 + UNIT % 4, "third": UNIT % 3}))
-    scheme, _ = plan.first._with_key
-    assert scheme.rest.leaps.draw.shape == (5, 3)
+    keyed_draw = plan.first_stage.require_keyed().draw
+    assert keyed_draw.draw_uncertain.leaps.draw_in_cell.shape == (5, 3)
 
 
 @pytest.mark.parametrize("name", SAMPLERS)

@@ -60,10 +60,10 @@ def test_chao_once_no_unit_is_capped(streams):
 
 def test_sampford_gives_each_sample_its_probability(streams):
     size = np.array([1, 2, 3, 4, 5, 6.0])
-    p, samples = 3 * size / size.sum(), [list(own) for own in itertools.combinations(range(6), 3)]
-    expected = np.array([np.prod(p[own] / (1 - p[own])) * (1 - p[own]).sum() for own in samples])
+    p, samples = 3 * size / size.sum(), [list(units) for units in itertools.combinations(range(6), 3)]
+    expected = np.array([np.prod(p[units] / (1 - p[units])) * (1 - p[units]).sum() for units in samples])
     index = sampling.Sampford("size", 3)._plan(Table({"size": size})).draw(streams)["index"]
-    counts = [(index == own).all(axis=1).sum() for own in samples]
+    counts = [(index == units).all(axis=1).sum() for units in samples]
     assert stats.chisquare(counts, DRAWS * expected / expected.sum()).pvalue > 0.001
 
 

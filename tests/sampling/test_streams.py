@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import elsurvey as els
-from elsurvey.sampling import plan as plans
+from elsurvey.sampling import first_stage
 from elsurvey.sampling.floyd import simple_samples
 from elsurvey.sampling.streams import generators
 from elsurvey.tables.table import Table
@@ -16,8 +16,8 @@ POPULATION = Table({"size": 1.0 + K * 13 % 7, "block": K // 8, "half": K // 104}
 def test_streams_are_numpys(seed, last):
     replicates = [*range(9), last]
     expected = [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(j, 0))) for j in replicates]
-    assert [own.bit_generator.state for own in generators(seed, replicates)] == [
-        own.bit_generator.state for own in expected
+    assert [stream.bit_generator.state for stream in generators(seed, replicates)] == [
+        stream.bit_generator.state for stream in expected
     ]
 
 
@@ -72,5 +72,5 @@ def test_rhc_in_blocks_is_the_plain_draw(n):
 def test_drawing_in_parts_changes_nothing(sampler, monkeypatch):
     plan = sampler._plan(POPULATION)
     whole = plan.draw(generators(1, range(9)))
-    monkeypatch.setattr(plans, "DRAWN_AT_ONCE", 1)
+    monkeypatch.setattr(first_stage, "DRAWN_AT_ONCE", 1)
     np.testing.assert_equal(plan.draw(generators(1, range(9))), whole)

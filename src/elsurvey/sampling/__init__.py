@@ -1,9 +1,9 @@
-"""Samplers: each draws one `Design` from a population, or batches of samples for `simulate`."""
+"""Samplers: each draws one `Design` from a population, or many samples for `simulate`."""
 
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.chao import Chao
 from elsurvey.sampling.conditional_poisson import ConditionalPoisson
-from elsurvey.sampling.own import Custom, Given
+from elsurvey.sampling.custom import Custom, Given
 from elsurvey.sampling.pareto import Pareto
 from elsurvey.sampling.poisson import Poisson
 from elsurvey.sampling.proportional import inclusion_probabilities

@@ -13,9 +13,10 @@ from elsurvey.engine.namespace import xp
 from elsurvey.sampling.declaration import Declaration, Picks
 from elsurvey.sampling.plan import Plan
 
-# It holds the sample sizes of most papers.
+# The smallest room holds the sample sizes of most papers.
 _LEAST_ROWS = 512
 _LEAST_CLUSTERS = 64
+# What the added rows hold in these picks. In the others they repeat the last drawn row.
 _FILLERS = {"weight": 0.0, "fpc": 1.0, "within_weight": 0.0, "within_fpc": 1.0}
 
 
@@ -23,40 +24,55 @@ class Room(NamedTuple):
     """The size of a padded sample."""
 
     rows: int
-    draws: int  # at the first stage
+    unit_count: int  # of first-stage draws, the added ones included
     rows_per_draw: int | None  # as the plan has it
 
     @classmethod
     def around(cls, plan: Plan) -> "Room":
-        """The room that the plan's samples share with others of a like size."""
+        """Return the room that the plan's samples share with others of a like size."""
         if plan.rows_per_draw == 0:
-            # The draws' rows are ragged. Each cluster that is added needs a row, and the added rows need a cluster.
-            drawn = sum(plan.counts)
-            draws = bucket(drawn + 1, _LEAST_CLUSTERS)
-            return cls(bucket(plan.rows + draws - drawn, _LEAST_ROWS), draws, 0)
-        rows_per_draw = plan.rows_per_draw or 1
-        draws = bucket(plan.rows, _LEAST_ROWS) // rows_per_draw
-        return cls(draws * rows_per_draw, draws, plan.rows_per_draw)
+            # The clusters' rows vary. Each cluster that is added needs a row, and the added rows need a cluster.
+            drawn_clusters = sum(plan.counts)
+            unit_count = bucket(drawn_clusters + 1, _LEAST_CLUSTERS)
+            rows = bucket(plan.rows + unit_count - drawn_clusters, _LEAST_ROWS)
+            return cls(rows, unit_count, rows_per_draw=0)
+
+        rows_per_unit = plan.rows_per_draw or 1
+        unit_count = bucket(plan.rows, _LEAST_ROWS) // rows_per_unit
+        return cls(unit_count * rows_per_unit, unit_count, plan.rows_per_draw)
 
     def declaration(self, plan: Plan) -> Declaration:
-        """What declares the plan's samples once they are padded."""
-        return dataclasses.replace(plan.declaration, draws=self.draws)
+        """Return what declares the plan's samples once they are padded."""
+        return dataclasses.replace(plan.declaration, unit_count=self.unit_count)
 
     def padded(self, picks: Picks, plan: Plan) -> Picks:
-        """Some of the plan's picks, with or without an axis over samples."""
-        return {name: self._padded(name, array, plan) for name, array in picks.items()}
+        """Lengthen some or all of the plan's picks to fill the room. They may or may not have an axis over samples."""
+        return {name: self._padded_array(name, array, plan) for name, array in picks.items()}
 
     def marks(self, plan: Plan, *, needs_weights: bool) -> Picks:
-        """The picks that tell the drawn rows from the others, and weights that do so for a design that has none."""
-        is_drawn = (np.arange(self.rows) < plan.rows)[None]
-        return {"is_drawn": is_drawn} | ({"within_weight": is_drawn.astype(float)} if needs_weights else {})
+        """Return the picks that tell the drawn rows from the added ones, each of shape (1, rows).
 
-    def _padded(self, name: str, array: Numbers, plan: Plan) -> Numbers:
-        if name == "complete":
+        A design whose picks hold no weights `needs_weights`: it gets second-stage weights of one and zero as well.
+        """
+        is_drawn = (np.arange(self.rows) < plan.rows)[None]
+        marks: Picks = {"is_drawn": is_drawn}
+        if needs_weights:
+            marks["within_weight"] = is_drawn.astype(float)
+        return marks
+
+    def _padded_array(self, name: str, array: Numbers, plan: Plan) -> Numbers:
+        """Lengthen the last axis of the entry of the picks that is called `name`."""
+        if name == "complete":  # one flag a sample, and not one a row
             return array
+
         longer = pad(array, self.rows, repeat=True)
-        added = np.arange(self.rows) - plan.rows
+        place_in_padding = np.arange(self.rows) - plan.rows
+        is_added = place_in_padding >= 0
         if name == "cluster":
-            clusters = np.minimum(sum(plan.counts) + added // (self.rows_per_draw or 1), self.draws - 1)
-            return xp.where(added >= 0, clusters.astype(array.dtype), longer)
-        return xp.where(added >= 0, _FILLERS[name], longer) if name in _FILLERS else longer
+            # The added rows form new clusters, of which the last takes all that are left over.
+            new_cluster = sum(plan.counts) + place_in_padding // (self.rows_per_draw or 1)
+            new_cluster = np.minimum(new_cluster, self.unit_count - 1)
+            return xp.where(is_added, new_cluster.astype(array.dtype), longer)
+        if name in _FILLERS:
+            return xp.where(is_added, _FILLERS[name], longer)
+        return longer

@@ -1,89 +1,140 @@
 """Poisson and Bernoulli sampling, whose sample size is random."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from elsurvey.designs.structure import Structure
+from elsurvey.api.declaration import read_structure
 from elsurvey.engine.arrays import Floats, Ints, pytree, static
 from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError
 from elsurvey.sampling.base import Sampler
-from elsurvey.sampling.capacity import capacity, likely_most
-from elsurvey.sampling.declaration import PoissonDeclaration
+from elsurvey.sampling.capacity import capacity, chernoff_bound
+from elsurvey.sampling.declaration import Picks, PoissonDeclaration, StratumNames
 from elsurvey.sampling.noise import Noise
-from elsurvey.sampling.plan import Picks, Plan, StratumNames
+from elsurvey.sampling.plan import Plan
 from elsurvey.sampling.primitives import arange
 from elsurvey.sampling.proportional import inclusion_probabilities
 from elsurvey.sampling.runs import Columns
 from elsurvey.sampling.streams import Generators
+from elsurvey.tables.table import Table
 
 # Any unit can be drawn, but room for them all would be as large as the population. This chance counts as none.
-_NEVER = 1e-40
+_NEGLIGIBLE_CHANCE = 1e-40
 
 
 @pytree
 class _PoissonPlan(Plan):
-    """The drawn units come first. The other rows are padding: the population's first row, at zero weight."""
+    """Draws each unit independently, into a fixed number of rows that almost every sample fits in.
 
-    probability: Floats
-    columns: Columns
-    cells: Floats  # the probabilities in `columns`
-    most: int = static()  # rows in any sample
+    The drawn units come first. The other rows are padding: the population's first row, at zero weight.
+    """
 
-    declares = PoissonDeclaration
+    probability: Floats  # of each unit
+    columns: Columns  # whose one run is the population
+    cell_probability: Floats  # the probabilities in the cells of `columns`, and zero in the empty ones
+    most_rows: int = static()  # in any sample
+
+    declaration_type = PoissonDeclaration
 
     @property
     def numbers_per_draw(self) -> int:
-        return self.cells.size
+        return self.cell_probability.size
 
     def widened(self) -> Plan:
-        return dataclasses.replace(self, counts=(self.most,))
-
-    def draw(self, streams: Generators) -> Picks:
-        index, drawn = np.zeros((len(streams), self.rows), np.int32), np.empty(len(streams), int)
-        for j, stream in enumerate(streams):
-            units = np.flatnonzero(stream.random(self.population_size) < self.probability)
-            index[j, : len(units)], drawn[j] = units[: self.rows], len(units)
-        return self._picks(index, drawn)
-
-    def _picks_with_key(self, key: Ints, replicate: Any) -> Picks:
-        words = self.columns.packed(Noise.of(key).uniform(*self.cells.shape) < self.cells)
-        index = self.columns.marked_places(words, np.zeros(1, np.int32), arange(self.rows, like=key))
-        return self._picks(index, xp.bitwise_count(words).sum(axis=-1, dtype=np.int32))
-
-    def _picks(self, index: Any, drawn: Any) -> Picks:
-        real = np.arange(self.rows, dtype=np.int32) < drawn[..., None]
-        index = xp.where(real, index, 0)
-        probability = xp.take(self.probability, index, mode="clip")
-        picks = {
-            "index": index,
-            "weight": xp.where(real, 1 / probability, 0.0),
-            "fpc": xp.where(real, probability, 1.0),
-        }
-        return picks if self.rows == self.most else picks | {"complete": drawn <= self.rows}
+        return dataclasses.replace(self, counts=(self.most_rows,))
 
     def real(self, picks: Picks) -> Picks:
-        if not (kept := picks["weight"][0] > 0).any():
+        """Return one sample without its rows of padding, and refuse it if no row is left."""
+        is_drawn = picks["weight"][0] > 0
+        if not is_drawn.any():
             raise ElsurveyError("This Poisson sample is empty. Take another seed or replicate, or a larger n.")
-        return {name: own[:, kept] for name, own in picks.items()}
+        return {name: array[:, is_drawn] for name, array in picks.items()}
+
+    def draw(self, streams: Generators) -> Picks:
+        """Take, for each generator, the units whose uniform numbers fall below their probabilities."""
+        index = np.zeros((len(streams), self.rows), np.int32)
+        sample_size = np.empty(len(streams), int)
+        for j, stream in enumerate(streams):
+            units = np.flatnonzero(stream.random(self.population_size) < self.probability)
+            index[j, : len(units)] = units[: self.rows]
+            sample_size[j] = len(units)
+        return self._padded_picks(index, sample_size)
+
+    def _picks_with_key(self, key: Ints, replicate: Ints) -> Picks:
+        """Mark the units whose uniform numbers fall below their probabilities, and give row r the r-th marked one."""
+        marks = self.columns.packed(Noise.of(key).uniform(*self.cell_probability.shape) < self.cell_probability)
+        index = self.columns.marked_places(marks, run=np.zeros(1, np.int32), rank=arange(self.rows, like=key))
+        sample_size = xp.bitwise_count(marks).sum(axis=-1, dtype=np.int32)
+        return self._padded_picks(index, sample_size)
+
+    def _padded_picks(self, index: Ints, sample_size: Ints) -> Picks:
+        """Return the picks of samples whose units are the first `sample_size` of each row of `index`."""
+        is_drawn = np.arange(self.rows, dtype=np.int32) < sample_size[..., None]
+        index = xp.where(is_drawn, index, 0)
+        probability = xp.take(self.probability, index, mode="clip")
+        picks: Picks = {
+            "index": index,
+            "weight": xp.where(is_drawn, 1 / probability, 0.0),
+            "fpc": xp.where(is_drawn, probability, 1.0),
+        }
+        if self.rows != self.most_rows:
+            picks["complete"] = sample_size <= self.rows
+        return picks
 
 
 class Poisson(Sampler):
-    """Draws each unit independently, in proportion to `size`, so that `n` is only the expected sample size.
+    """Poisson sampling: each unit is drawn independently, in proportion to `size`.
 
-    `size=None` is Bernoulli sampling. Samples are declared as by `Design.poisson`; `fpc=False` leaves out 1 − π.
+    So `n` is only the expected sample size. Samples are declared as by `Design.poisson`, and `fpc=False` in `draw` or
+    `simulate` leaves out the factor 1 − π of each unit's variance.
+
+    Parameters
+    ----------
+    size : str, array or None
+        Each row's size, as a column name or an array. All must be positive. None is Bernoulli sampling, with equal
+        probabilities.
+    n : int or dict
+        The expected sample size. With `strata` it is that of each stratum, or a dict from each stratum to its own.
+    strata : str, array, list of those, or None, default None
+        Each row's stratum. Several columns are crossed. The strata only set the probabilities.
+
+    Notes
+    -----
+    Unit i is drawn with the probability πᵢ of `inclusion_probabilities`, and has the weight 1 / πᵢ.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> population = {"staff": range(1, 101)}
+    >>> sampler = els.sampling.Poisson("staff", 20)
+    >>> [len(sampler.draw(population, seed=0, replicate=j).data) for j in range(3)]
+    [19, 15, 17]
     """
 
     _can_be_first_stage = False
 
-    def _plan_units(self, size: Floats, structure: Structure, population_size: int) -> Plan:
-        stratum, counts = self._allocation(structure)
-        probability, columns = np.empty(population_size), Columns.of(np.array([population_size]))
-        for members, n in zip(np.split(np.argsort(stratum), np.cumsum(np.bincount(stratum))[:-1]), counts):
-            probability[members] = inclusion_probabilities(size[members], n)
-        most = capacity(likely_most(np.ones(population_size), probability, rarely=_NEVER), population_size)
-        rows = capacity(likely_most(np.ones(population_size), probability), most)
-        cells = probability[columns.places()] * columns.real()
-        return _PoissonPlan(None, StratumNames(), (rows,), population_size, probability, columns, cells, most)
+    def _matched(self, table: Table) -> Plan:
+        """Work out each row's probability within its stratum, and the rows that the samples need."""
+        size = self._read_sizes(table)
+        stratum, counts = self._allocation(read_structure(table, self._strata, None))
+
+        probability = np.empty(table.rows)
+        members = np.split(np.argsort(stratum), np.cumsum(np.bincount(stratum))[:-1])
+        for units, n in zip(members, counts):
+            probability[units] = inclusion_probabilities(size[units], n)
+
+        rows_of_unit = np.ones(table.rows)
+        most_rows = capacity(chernoff_bound(rows_of_unit, probability, tail_chance=_NEGLIGIBLE_CHANCE), table.rows)
+        usual_rows = capacity(chernoff_bound(rows_of_unit, probability), most_rows)
+
+        columns = Columns.of(np.array([table.rows]))
+        return _PoissonPlan(
+            stratum_names=StratumNames(),
+            counts=(usual_rows,),
+            population_size=table.rows,
+            probability=probability,
+            columns=columns,
+            cell_probability=probability[columns.places()] * columns.is_filled(),
+            most_rows=most_rows,
+        )

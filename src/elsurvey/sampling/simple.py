@@ -5,54 +5,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, pytree
 from elsurvey.errors import checked_keywords
 from elsurvey.sampling.base import Sampler
+from elsurvey.sampling.declaration import Picks
+from elsurvey.sampling.first_stage import FirstStage
 from elsurvey.sampling.floyd import simple_samples
 from elsurvey.sampling.noise import Noise
-from elsurvey.sampling.plan import FirstStage, Picks, Scheme
-from elsurvey.sampling.runs import places
+from elsurvey.sampling.runs import runs_and_places
 from elsurvey.sampling.shuffle import Shuffle
 from elsurvey.sampling.streams import Generators
 
 
-@dataclass(frozen=True)
-class _SimpleStratum:
-    units: int
-    n: int
-
-
-def _units_and_counts(strata: list[_SimpleStratum]) -> Ints:
-    return np.array([(stratum.units, stratum.n) for stratum in strata]).T
-
-
-@jax.tree_util.register_pytree_node_class
-class _SimpleStage(FirstStage):
-    """Under an integer seed, it draws from all strata at once."""
-
-    @functools.cached_property
-    def _units(self) -> Ints:
-        return np.concatenate(self.members).astype(np.int32)
-
-    def draw(self, streams: Generators) -> Picks:
-        units, counts = _units_and_counts(self.selectors)
-        index = simple_samples(streams, units, counts)
-        return {
-            "index": index if len(units) == 1 else self._units.take(index),
-            "weight": np.repeat(units / counts, counts)[None],
-            "fpc": np.repeat(counts / units, counts)[None],
-        }
-
-
 @pytree
 class _SimpleWithKey:
-    """The first places of each stratum's shuffle."""
+    """Draws under a key by shuffling each stratum and taking its first n places."""
 
     shuffle: Shuffle
-    weight: Floats
+    weight: Floats  # of each draw
     fpc: Floats
 
     @property
@@ -63,21 +35,70 @@ class _SimpleWithKey:
         return {"index": self.shuffle(noise), "weight": self.weight, "fpc": self.fpc}
 
 
-class Simple(Sampler):
-    """`n` units with equal probabilities, without replacement. With `strata`, `n` is a stratum's, or a dict."""
+@dataclass(frozen=True, eq=False)
+class _SimpleStrata:
+    """Draws simple random samples from all strata at once."""
 
-    _first_stage = _SimpleStage
+    members: list[Ints]  # each stratum's units
+    unit_counts: Ints
+    draw_counts: Ints
+
+    @functools.cached_property
+    def _units_by_stratum(self) -> Ints:
+        return np.concatenate(self.members).astype(np.int32)
+
+    def draw(self, streams: Generators) -> Picks:
+        """Draw a sample from each generator. All samples share their weights, N/n in each stratum."""
+        index = simple_samples(streams, self.unit_counts, self.draw_counts)
+        if len(self.members) > 1:
+            index = self._units_by_stratum.take(index)
+        return {
+            "index": index,
+            "weight": np.repeat(self.unit_counts / self.draw_counts, self.draw_counts)[None],
+            "fpc": np.repeat(self.draw_counts / self.unit_counts, self.draw_counts)[None],
+        }
+
+    def prepare_with_key(self) -> _SimpleWithKey:
+        """Set up the draw of the same design under a key."""
+        stratum, place = runs_and_places(self.draw_counts)
+        return _SimpleWithKey(
+            shuffle=Shuffle.of(self.unit_counts, stratum, place),
+            weight=(self.unit_counts / self.draw_counts)[stratum],
+            fpc=(self.draw_counts / self.unit_counts)[stratum],
+        )
+
+
+class Simple(Sampler):
+    """Simple random sampling: `n` units with equal probabilities, without replacement.
+
+    Parameters
+    ----------
+    n : int or dict
+        The sample size. With `strata` it is that of each stratum, or a dict from each stratum to its own.
+    strata : str, array, list of those, or None, default None
+        Each row's stratum. Several columns are crossed. The strata are sampled independently.
+
+    Notes
+    -----
+    In a stratum of N units, every set of n has the same chance. Each unit has the weight N/n, and the fpc n/N.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> population = {"region": ["north"] * 12 + ["south"] * 8}
+    >>> sampler = els.sampling.Simple({"north": 2, "south": 4}, strata="region")
+    >>> sampler.draw(population, seed=0).weights
+    array([6., 6., 2., 2., 2., 2.])
+    """
 
     @checked_keywords
     def __init__(self, n: int | Mapping[Any, int], *, strata: Any = None) -> None:
         super().__init__(None, n, strata=strata)
 
-    @staticmethod
-    def _selector(size: Floats, n: int) -> _SimpleStratum:
-        return _SimpleStratum(len(size), n)
-
-    @staticmethod
-    def _scheme(selectors: list[_SimpleStratum]) -> Scheme:
-        units, counts = _units_and_counts(selectors)
-        stratum, place = places(counts)
-        return _SimpleWithKey(Shuffle.of(units, stratum, place), (units / counts)[stratum], (counts / units)[stratum])
+    def _prepare_first_stage(self, members: list[Ints], size: Floats, counts: tuple[int, ...]) -> FirstStage:
+        """Set up one draw for all strata, which is much quicker than a draw for each."""
+        unit_counts = np.array([len(units) for units in members])
+        strata = _SimpleStrata(members, unit_counts, draw_counts=np.array(counts))
+        return FirstStage(
+            members, draw=strata.draw, prepare_with_key=strata.prepare_with_key, sampler_name=type(self).__name__
+        )

@@ -101,7 +101,7 @@ def test_a_fingerprint_follows_what_is_drawn():
         return Custom(lambda key, population: (jax.random.randint(key, (), 0, last) + jnp.arange(3), 0.15))
 
     for same, other in ((lambda: window(17), window(16)), (lambda: Given(INDEX, 0.2), Given(INDEX, 0.25))):
-        first, second, third = (own._fingerprint(Table(POPULATION)) for own in (same(), same(), other))
+        first, second, third = (sampler._fingerprint(Table(POPULATION)) for sampler in (same(), same(), other))
         assert first == second != third
 
 

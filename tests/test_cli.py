@@ -18,7 +18,7 @@ def test_study_prints_its_figures_beside_the_published_ones(capsys):
     assert main(["study", "unified-2", "--populations", "1", "--replications", "250", "--methods", "wald"]) == 0
     rows = re.findall(r"wald +([\d.]+) \(([\d.]+)\)", capsys.readouterr().out)
     assert [published for _, published in rows] == ["89.6", "93.5", "94.7", "93.5"]
-    assert all(80 < float(own) < 99 for own, _ in rows)
+    assert all(80 < float(coverage) < 99 for coverage, _ in rows)
 
 
 def test_a_refusal_is_a_message_not_a_traceback(tmp_path, capsys):

@@ -1,3 +1,5 @@
+"""Runs the command as `python -m elsurvey`."""
+
 from elsurvey.cli import main
 
 if __name__ == "__main__":

@@ -10,56 +10,84 @@ from elsurvey.methods import METHODS
 from elsurvey.simulation.executors import cluster_client
 from elsurvey.studies import STUDIES, Settings
 
+_INTERRUPTED = 130  # the shell's exit status for Ctrl-C
 
-def _demo(arguments: argparse.Namespace) -> None:
-    if not arguments.output.parent.is_dir():
-        raise els.ElsurveyError(
-            f"The folder {arguments.output.parent} does not exist, so the plot cannot be written there."
-        )
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. A refusal is printed as a message, without a traceback."""
+    arguments = _parser().parse_args(argv)
+    try:
+        if arguments.cache:
+            els.enable_cache()
+        arguments.run(arguments)
+    except els.ElsurveyError as error:
+        print(f"elsurvey: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return 0
+
+
+def _run_demo(arguments: argparse.Namespace) -> None:
+    """Print four analyses of the generated household survey, and draw a joint region of the last."""
+    output: Path = arguments.output
+    if not output.parent.is_dir():
+        raise els.ElsurveyError(f"The folder {output.parent} does not exist, so the plot cannot be written there.")
+
     design = els.Design(els.datasets.household_survey(), weight="weight", strata="region", cluster="district")
     print(f"A generated household survey\n{design}")
-    analyses = {
-        "Mean income": (els.mean("income"), None),
-        "Quartiles of income": (els.quantile("income", [0.25, 0.5, 0.75]), None),
-        "Overcrowding, a rare event: the intervals lean away from zero": (els.mean("overcrowded"), "region"),
-        "Who owns their home: a logistic regression": (
-            els.glm("owner ~ age + np.log(income)", family="binomial"),
-            None,
-        ),
-    }
-    for title, (estimand, by) in analyses.items():
-        fit = design.fit(estimand, by=by)
-        print(f"\n{title}\n{fit}")
 
+    mean_income = design.fit(els.mean("income"))
+    print(f"\nMean income\n{mean_income}")
+
+    quartiles = design.fit(els.quantile("income", [0.25, 0.5, 0.75]))
+    print(f"\nQuartiles of income\n{quartiles}")
+
+    overcrowding = design.fit(els.mean("overcrowded"), by="region")
+    print(f"\nOvercrowding, a rare event: the intervals lean away from zero\n{overcrowding}")
+
+    ownership = design.fit(els.glm("owner ~ age + np.log(income)", family="binomial"))
+    print(f"\nWho owns their home: a logistic regression\n{ownership}")
+
+    assert isinstance(ownership, els.Fit)
+    _save_ownership_region(ownership, output)
+    print(f"\nThe joint region of the last two coefficients is drawn in {output}")
+
+
+def _save_ownership_region(ownership: els.Fit, output: Path) -> None:
+    """Draw the joint confidence region of the two slopes of the demo's logistic regression, and save it to a file."""
     from matplotlib.figure import Figure
 
-    assert isinstance(fit, els.Fit)
     figure = Figure((5.5, 4.2), layout="constrained")
-    axes = fit.region(["age", "np.log(income)"], levels=[0.5, 0.9, 0.99]).plot(figure.add_subplot(), wald=True)
+    region = ownership.region(["age", "np.log(income)"], levels=[0.5, 0.9, 0.99])
+    axes = region.plot(figure.add_subplot(), wald=True)
     axes.set_title("Home ownership: two logistic coefficients", fontsize="medium")
     try:
-        figure.savefig(arguments.output, dpi=130)
+        figure.savefig(output, dpi=130)
     except (OSError, ValueError) as error:
-        raise els.ElsurveyError(f"The plot cannot be written to {arguments.output}: {error}") from None
-    print(f"\nThe joint region of the last two coefficients is drawn in {arguments.output}")
+        raise els.ElsurveyError(f"The plot cannot be written to {output}: {error}") from None
 
 
-def _study(arguments: argparse.Namespace) -> None:
+def _run_study(arguments: argparse.Namespace) -> None:
+    """Run one of the papers' tables, on a Dask cluster if one is asked for, and print its report."""
     methods = None if arguments.methods is None else tuple(arguments.methods)
     with cluster_client(arguments.workers, arguments.scheduler, arguments.cache) as client:
         settings = Settings(
-            arguments.replications,
-            arguments.populations,
-            methods,
-            arguments.seed,
-            client,
-            arguments.checkpoint,
-            arguments.keys,
+            replications=arguments.replications,
+            populations=arguments.populations,
+            methods=methods,
+            seed=arguments.seed,
+            executor=client,
+            checkpoint=arguments.checkpoint,
+            uses_keys=arguments.keys,
         )
-        print(STUDIES[arguments.name](settings))
+        run_table = STUDIES[arguments.name]
+        print(run_table(settings))
 
 
 def _whole_number(least: int) -> Callable[[str], int]:
+    """Return an argument type for argparse that accepts whole numbers of at least `least`."""
+
     def whole_number(text: str) -> int:
         if not text.isdecimal() or int(text) < least:
             raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
@@ -69,12 +97,14 @@ def _whole_number(least: int) -> Callable[[str], int]:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser. Each subcommand sets `run` to the function that carries it out."""
     parser = argparse.ArgumentParser(prog="elsurvey", description=els.__doc__)
     parser.add_argument("--version", action="version", version=f"elsurvey {els.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
     demo = commands.add_parser("demo", help="analyse a generated household survey")
     demo.add_argument("--output", type=Path, default=Path("elsurvey-demo.png"), help="the contour plot (%(default)s)")
-    demo.set_defaults(run=_demo)
+    demo.set_defaults(run=_run_demo)
 
     study = commands.add_parser("study", help="run a simulation table of the papers beside its published figures")
     study.add_argument("name", choices=STUDIES)
@@ -91,21 +121,8 @@ def _parser() -> argparse.ArgumentParser:
     cluster = study.add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=_whole_number(1), metavar="N", help="start a local Dask cluster")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="join a Dask cluster")
-    study.set_defaults(run=_study)
+    study.set_defaults(run=_run_study)
+
     for command in (demo, study):
         command.add_argument("--cache", action="store_true", help="keep compiled code in your cache folder")
     return parser
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
-    try:
-        if arguments.cache:
-            els.enable_cache()
-        arguments.run(arguments)
-    except els.ElsurveyError as error:
-        print(f"elsurvey: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        return 130
-    return 0

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from elsurvey.studies import poverty, rhc, unified
 from elsurvey.studies.base import Report, Settings
 
+# By the name that `elsurvey study` takes.
 STUDIES: dict[str, Callable[[Settings], Report]] = {
     "unified-1": unified.table_1,
     "unified-2": unified.table_2,

@@ -29,9 +29,9 @@ from elsurvey.estimands.statistic import statistic
 from elsurvey.estimands.survival import survival
 from elsurvey.runtime.cache import enable_cache
 from elsurvey.simulation.comparison import Comparison, compare
-from elsurvey.simulation.own_methods import on_host
 from elsurvey.simulation.results import Simulation
 from elsurvey.simulation.simulate import simulate
+from elsurvey.simulation.user_methods import on_host
 
 __version__ = "0.4.0"
 

@@ -215,7 +215,9 @@ def test_checkpoints_of_format_1_open_whole_and_hold_what_a_new_run_gives(tmp_pa
             **arguments, small_sample="profile", checkpoint=tmp_path / name if name == "TwoStage" else None
         )
         assert {0, 1, 2} <= set(computed)
-        pd.testing.assert_frame_equal(*(own.replicates().drop(columns="se") for own in (restored, fresh)), rtol=1e-10)
+        pd.testing.assert_frame_equal(
+            *(result.replicates().drop(columns="se") for result in (restored, fresh)), rtol=1e-10
+        )
 
 
 DRIVER = """

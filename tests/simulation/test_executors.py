@@ -16,8 +16,8 @@ from elsurvey.simulation.executors import cluster_client
 
 @pytest.fixture(scope="module")
 def client():
-    with cluster_client(workers=2, scheduler=None) as own:
-        yield own
+    with cluster_client(workers=2, scheduler=None) as client:
+        yield client
 
 
 def count_compilations():
@@ -56,7 +56,7 @@ def test_a_cluster_gives_the_same_replicates_with_one_copy_one_compilation_and_f
     pd.testing.assert_frame_equal(result.replicates(), study().replicates(), rtol=1e-10)
     assert len(payloads) == 1 and len(in_flight) == 30 and max(in_flight) <= 5
     compiled = list(client.run(count_compilations()).values())
-    assert any(compiled) and all(len(own) == len(set(own)) for own in compiled)
+    assert any(compiled) and all(len(names) == len(set(names)) for names in compiled)
 
 
 @pytest.mark.slow
@@ -85,7 +85,7 @@ def test_killing_a_worker_loses_nothing(client, study, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_cluster_without_workers_warns_and_a_limit_on_the_wait_is_a_refusal(study, monkeypatch):
-    monkeypatch.setattr(executors, "_LOOK", 0.02)
+    monkeypatch.setattr(executors, "_SECONDS_BETWEEN_POLLS", 0.02)
     with (
         dask.config.set({"distributed.scheduler.no-workers-timeout": "3s"}),
         distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
@@ -104,7 +104,7 @@ def test_a_local_cluster_outlasts_a_slow_restart_and_shares_the_cache_and_the_ca
     with dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"}), cluster_client(1, None, True) as client:
         assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
         os.kill(*client.run(os.getpid).values(), signal.SIGKILL)
-        monkeypatch.setattr(executors, "_PATIENCE", 60)
+        monkeypatch.setattr(executors, "_POLLS_BEFORE_WARNING", 60)
         found = study(compile=True, executor=client, methods="wald", small_sample=False)
     pd.testing.assert_frame_equal(
         found.replicates(), study(methods="wald", small_sample=False).replicates(), rtol=1e-10
@@ -123,8 +123,8 @@ def lose(key, sample):
     return {"y": jnp.where(jax.random.uniform(key, len(sample)) < 0.2, np.nan, sample["y"])}
 
 def traced(key, sample):
-    own = sample.weight @ sample["x"] / 300 + jax.random.normal(key, 4) / 10
-    return own, own - 1, own + 1
+    estimate = sample.weight @ sample["x"] / 300 + jax.random.normal(key, 4) / 10
+    return estimate, estimate - 1, estimate + 1
 
 def hosted(design):
     return [np.full(4, design.data["y"].mean() + shift) for shift in (0, -1, 1)]

@@ -10,7 +10,7 @@ import elsurvey as els
 from elsurvey import sampling
 from elsurvey.runtime import devices
 from elsurvey.runtime.batching import Batch
-from elsurvey.simulation.jobs import Replicates
+from elsurvey.simulation.jobs import ChunkJob
 
 pytestmark = pytest.mark.slow
 KEY = jax.random.key(3)
@@ -55,13 +55,13 @@ def population(population):
 def redone(monkeypatch):
     """How many replicates each group in NumPy has."""
     counts = []
-    in_numpy = Replicates.in_numpy
+    in_numpy = ChunkJob.in_numpy
 
     def counted(job, rows, wanted):
         counts.append(wanted.sum())
         return in_numpy(job, rows, wanted)
 
-    monkeypatch.setattr(Replicates, "in_numpy", counted)
+    monkeypatch.setattr(ChunkJob, "in_numpy", counted)
     return counts
 
 
@@ -139,7 +139,7 @@ def test_a_whole_study_lowers_for_cuda_and_only_its_results_come_back(population
     assert sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(kernels["analyse"].out_info)) / 512 < 500
 
 
-def _own_bootstrap(key, sample):
+def _users_bootstrap(key, sample):
     rows = jax.random.randint(key, (1000, len(sample)), 0, len(sample))
     means = sample["y"][rows].mean(axis=1)
     return sample["y"].mean(), *jnp.quantile(means, jnp.array([0.025, 0.975]))
@@ -150,7 +150,7 @@ def test_every_kernel_of_a_study_fits_on_a_card(on_a_card, hungry):
     """Blocks that were sized by the sample's rows alone would need 90 GB and 15 GB."""
     row = np.arange(500_000)
     population = {"y": np.sqrt(row), "cluster": row // 5, "size": 1.0 + row // 5 % 7}
-    sampler, methods = sampling.Simple(500), {"mine": _own_bootstrap}
+    sampler, methods = sampling.Simple(500), {"mine": _users_bootstrap}
     if hungry == "a first stage":
         sampler, methods = sampling.TwoStage(sampling.RHC("size", 100), "cluster", 5), "wald"
     kernels = on_a_card(population, sampler, els.mean("y"), methods=methods, replications=100_000)

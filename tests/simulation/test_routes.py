@@ -77,7 +77,9 @@ def test_tied_quantiles_whose_greatest_value_is_zero_leak_no_warning():
 
 def test_a_slow_study_in_numpy_reports_often(study, monkeypatch):
     chunks = []
-    monkeypatch.setattr(runner.Runner, "run", lambda self, chunk: chunks.append(chunk) or self.study.empty(len(chunk)))
+    monkeypatch.setattr(
+        runner.Runner, "run", lambda self, chunk: chunks.append(chunk) or self.study.empty_records(len(chunk))
+    )
     with pytest.warns(els.ElsurveyWarning):  # no replicate is computed
         study(methods="bootstrap", replications=1500, compile=False)
     assert len(chunks) >= 8
@@ -138,15 +140,15 @@ def test_padding_changes_no_number(monkeypatch, name, calibrated):
     """NumPy analyses the padded samples here, so that every sampler can be tried without compiling."""
     cell = route_matrix.Cell(name, "mean", "calibrated" if calibrated else "where")
     plain = route_matrix._study(cell, False)
-    solve = runner.Replicates._solve
+    analyse = runner.ChunkJob._analyse
 
     def on_padded_samples(job, plan, picks, rows, wanted):
         room = Room.around(plan)
-        padded = room.padded(picks, plan) | job.draws.shared_in(room)
+        padded = room.padded(picks, plan) | job.draws.shared_picks_in(room)
         assert padded["index"].shape[1] == room.rows > plan.rows
-        return solve(job, type("Padded", (), {"declaration": room.declaration(plan)}), padded, rows, wanted)
+        return analyse(job, type("Padded", (), {"declaration": room.declaration(plan)}), padded, rows, wanted)
 
-    monkeypatch.setattr(runner.Replicates, "_solve", on_padded_samples)
+    monkeypatch.setattr(runner.ChunkJob, "_analyse", on_padded_samples)
     assert_same_replicates(route_matrix._study(cell, False), plain)
 
 

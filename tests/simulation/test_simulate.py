@@ -56,19 +56,19 @@ def test_the_summary_accounts_for_every_replicate(population, study):
     with pytest.warns(els.ElsurveyWarning, match="of 200 replicates: The likelihood is degenerate"):
         result = study(methods=["el", "korn-graubard"], small_sample="profile")
     assert result.truth["y"] == 0.025
-    summary, own = result.summary().set_index("method"), result.replicates().query("method == 'el'")
-    lengths, row = (own["upper"] - own["lower"]).dropna(), summary.loc["el"]
-    assert row["failures"] == (own["estimate"] == 0).sum() == (own["status"] == "degenerate").sum() > 20
+    summary, replicates = result.summary().set_index("method"), result.replicates().query("method == 'el'")
+    lengths, row = (replicates["upper"] - replicates["lower"]).dropna(), summary.loc["el"]
+    assert row["failures"] == (replicates["estimate"] == 0).sum() == (replicates["status"] == "degenerate").sum() > 20
     assert summary.loc["korn-graubard", "failures"] == 0
     expected = {
-        "coverage": own.eval("lower <= 0.025 <= upper").mean(),
-        "coverage_se": own["covered"].std(ddof=0) / np.sqrt(200),
-        "lower_error": (own["lower"] > 0.025).mean(),
-        "upper_error": (own["upper"] < 0.025).mean(),
+        "coverage": replicates.eval("lower <= 0.025 <= upper").mean(),
+        "coverage_se": replicates["covered"].std(ddof=0) / np.sqrt(200),
+        "lower_error": (replicates["lower"] > 0.025).mean(),
+        "upper_error": (replicates["upper"] < 0.025).mean(),
         "mean_length": lengths.mean(),
         "sd_length": lengths.std(),
-        "bias": own["estimate"].mean() - 0.025,
-        "mse": ((own["estimate"] - 0.025) ** 2).mean(),
+        "bias": replicates["estimate"].mean() - 0.025,
+        "mse": ((replicates["estimate"] - 0.025) ** 2).mean(),
     }
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 

@@ -23,8 +23,8 @@ def test_estimands_and_domains_are_the_joined_single_fits_and_their_tests(popula
     null = {"y: 1": [4.6, 5.0, 5.6], "line: 0: size": (null_of_size := 1 if route == "numpy" else 3)}
     result = study(estimand=estimands, by="stratum", replications=12, null=null, level=0.8)
     designs = [SAMPLER.draw(population, seed=5, replicate=j) for j in range(12)]
-    fits = [{label: design.fit(own, by="stratum") for label, own in estimands.items()} for design in designs]
-    joined = els.join({label: els.join(own) for label, own in fits[7].items()})
+    fits = [{label: design.fit(estimand, by="stratum") for label, estimand in estimands.items()} for design in designs]
+    joined = els.join({label: els.join(by_domain) for label, by_domain in fits[7].items()})
     assert list(result.truth.index) == joined.names
     for method in ("el", "wald"):
         np.testing.assert_allclose(ends(result, 7, method), joined.confint(0.8, method=method), rtol=1e-8)
@@ -33,14 +33,15 @@ def test_estimands_and_domains_are_the_joined_single_fits_and_their_tests(popula
 
     truth = result.truth[-2:].to_numpy()
     joint = result.summary().set_index(["method", "parameter"]).loc[("el", "line: 1: joint"), "coverage"]
-    assert joint == np.mean([own["line"][1].test(truth).pvalue >= 0.2 for own in fits])
+    assert joint == np.mean([sample_fits["line"][1].test(truth).pvalue >= 0.2 for sample_fits in fits])
     tested = [
-        [own["y"][1].test(value) for value in (4.6, 5.0, 5.6)] + [own["line"][0].test({"size": null_of_size})]
-        for own in fits
+        [sample_fits["y"][1].test(value) for value in (4.6, 5.0, 5.6)]
+        + [sample_fits["line"][0].test({"size": null_of_size})]
+        for sample_fits in fits
     ]
-    expected = np.mean([[test.pvalue < 0.2 for test in own] for own in tested], axis=0)
+    expected = np.mean([[test.pvalue < 0.2 for test in tests] for tests in tested], axis=0)
     assert result.power().query("method == 'el'")["rejection"].tolist() == expected.tolist()
-    wald = np.array([own["y"][1].confint(0.8, method="wald")[0] for own in fits])
+    wald = np.array([sample_fits["y"][1].confint(0.8, method="wald")[0] for sample_fits in fits])
     assert result.power().query("method == 'wald'")["rejection"].iloc[2] == np.mean(
         (wald[:, 1] < 5.6) | (wald[:, 0] > 5.6)
     )
@@ -78,12 +79,12 @@ def test_monte_carlo_errors_are_the_spread_of_the_figures(study):
 
 def test_standard_errors_are_summarised(study):
     result = study(methods="wald", truth=5)
-    own, row = result.replicates(), result.summary().iloc[0]
-    assert row["bias"] == pytest.approx(own["estimate"].mean() - 5)
-    assert row["bias_se"] == pytest.approx(stats.sem(own["estimate"]))
-    assert row["empirical_se"] == pytest.approx(own["estimate"].std())
-    assert row["mean_se"] == pytest.approx(own["se"].mean())
-    assert row["variance_bias"] == pytest.approx((own["se"] ** 2).mean() / own["estimate"].var() - 1)
+    replicates, row = result.replicates(), result.summary().iloc[0]
+    assert row["bias"] == pytest.approx(replicates["estimate"].mean() - 5)
+    assert row["bias_se"] == pytest.approx(stats.sem(replicates["estimate"]))
+    assert row["empirical_se"] == pytest.approx(replicates["estimate"].std())
+    assert row["mean_se"] == pytest.approx(replicates["se"].mean())
+    assert row["variance_bias"] == pytest.approx((replicates["se"] ** 2).mean() / replicates["estimate"].var() - 1)
 
 
 def test_scenarios_are_stacked_and_drawn(study):
@@ -94,8 +95,8 @@ def test_scenarios_are_stacked_and_drawn(study):
         for level in (0.8, 0.9)
     }
     both = els.compare(studies, names=["n", "level"])
-    own = both.summary().query("n == 40 and level == 0.8").drop(columns=["n", "level"]).reset_index(drop=True)
-    pd.testing.assert_frame_equal(own, studies[40, 0.8].summary())
+    scenario = both.summary().query("n == 40 and level == 0.8").drop(columns=["n", "level"]).reset_index(drop=True)
+    pd.testing.assert_frame_equal(scenario, studies[40, 0.8].summary())
     ax = both.plot(figure="mean_length")
     assert ax.get_yticklabels()[2].get_text() == "n = 40, level = 0.8"
     np.testing.assert_allclose(ax.containers[1][0].get_xdata().astype(float), both.summary()["mean_length"][1::2])

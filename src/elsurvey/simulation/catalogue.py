@@ -1,102 +1,135 @@
-"""The columns that replicates carry for users' functions to read or replace. Each is floats, at a fixed position."""
+"""The columns that replicates carry for users' functions to read or replace.
+
+Compiled code knows no names and no text. So each column is held as floats, at a fixed position in a list.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from elsurvey.engine.arrays import Floats, Ints
+from elsurvey.engine.arrays import Floats, Ints, Numbers
 from elsurvey.tables.row_functions import Category, text_levels
 from elsurvey.tables.table import Table, is_name
 
+# The values of each column, by position. None stands for a column that does not exist yet, such as one `alter` adds.
+Columns: TypeAlias = Sequence[Floats | None]
 
-class Kind(NamedTuple):
-    """What a column's floats stand for. Text is held as codes, and a missing value as NaN."""
+
+class ColumnKind(NamedTuple):
+    """What a column's floats stand for. Text is held as the codes of its levels, and a missing value as NaN."""
 
     dtype: type = float
-    levels: tuple[str, ...] | None = None
-    declared: tuple[str, ...] = ()
+    levels: tuple[str, ...] | None = None  # that occur in a column of text; None for numbers
+    declared_levels: tuple[str, ...] = ()  # of a categorical column, whether or not they occur
 
-    def traced(self, name: str, values: Any) -> Any:
-        """As a user's function sees it."""
+    def for_user(self, name: str, values: jax.Array) -> jax.Array | Category:
+        """Return the traced floats of the column `name` in the form in which a user's function sees them."""
         if self.levels is None:
             return jnp.asarray(values).astype(self.dtype)
-        return Category(name, list(self.levels), list(self.declared), values)
+        return Category(name, list(self.levels), list(self.declared_levels), values)
 
-    def decoded(self, values: Floats) -> Any:
+    def decoded(self, values: Floats) -> "Numbers | pd.Categorical[Any]":
+        """Return the floats as a column for a table: a categorical for text, and else numbers of this kind's type."""
         if self.levels is not None:
-            codes = np.where(np.isin(values, range(len(self.levels))), values, -1)
-            return pd.Categorical.from_codes(codes.astype(int), self.levels)
+            is_level = np.isin(values, range(len(self.levels)))
+            codes = np.where(is_level, values, -1)
+            return pd.Categorical.from_codes(codes.astype(int), pd.Index(self.levels))
+
         # Before it was altered, a column may have held what its later type cannot.
         with np.errstate(invalid="ignore"):
-            typed: Any = values.astype(self.dtype)
-        return typed if np.array_equal(typed, values) else values
+            converted: Numbers = values.astype(self.dtype)
+        return converted if np.array_equal(converted, values) else values
 
 
 class Catalogue:
+    """The list of the columns that a study's replicates carry. A column joins it when its position is first asked."""
+
     def __init__(self, population: Table) -> None:
-        self.population = population  # one example, if each replicate has its own
-        self.table = population  # with example values of the columns that `alter` adds
-        self.examples: list[Floats] = []  # by position
-        self.changed: dict[Any, Kind] = {}  # the columns that are generated or altered
-        self.generated: tuple[str, ...] = ()
+        self.population = population  # one example, if each replicate generates its population
+        self.table = population  # the population, with example values of the columns that `alter` adds
+        self.examples: list[Floats] = []  # each listed column over the rows of `table`, by position
+        self.changed: dict[str, ColumnKind] = {}  # the columns that are generated or altered
+        self.generated: tuple[str, ...] = ()  # the columns that the population's function generates
         self._positions: dict[Hashable, int] = {}
 
-    def kind(self, name: Any) -> Kind:
+    def kind(self, name: Any) -> ColumnKind:
+        """Return what the floats of the column `name` stand for, after any change to it."""
         if name in self.changed:
             return self.changed[name]
         series = self.table.series(name)
-        if (levels := text_levels(self.table, name)) is None:
-            return Kind(bool if series.dtype == bool else float)
-        return Kind(float, tuple(levels), tuple(getattr(series.dtype, "categories", ())))
+        levels = text_levels(self.table, name)
+        if levels is None:
+            return ColumnKind(bool if series.dtype == bool else float)
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            return ColumnKind(float, tuple(levels), declared_levels=tuple(series.dtype.categories))
+        return ColumnKind(float, tuple(levels))
 
-    def position(self, name: Any) -> int:
+    def position(self, name: Hashable) -> int:
+        """Return the position of the column `name`, and list the column if it is not listed yet."""
         if name not in self._positions:
             if self.kind(name).levels is None:
                 values = self.table.numbers(name)
             else:
-                values = np.where((codes := self.table.labels(name).codes) < 0, np.nan, codes)
-            self._positions[name] = len(self.examples)
-            self.examples.append(values)
+                codes = self.table.labels(name).codes
+                values = np.where(codes < 0, np.nan, codes)
+            self._append(name, values)
         return self._positions[name]
 
-    def constant(self, values: Floats) -> int:
-        """The position of values that have no name, one for each row of the population."""
-        for position, known in enumerate(self.examples):
-            if position not in self._positions.values() and np.array_equal(known, values, equal_nan=True):
+    def _append(self, name: Hashable, values: Floats) -> None:
+        self._positions[name] = len(self.examples)
+        self.examples.append(values)
+
+    def position_of_values(self, values: Floats) -> int:
+        """Return the position of a column without a name, and list it unless an equal one is listed.
+
+        `values` has an entry for each row of the population.
+        """
+        for position, listed in enumerate(self.examples):
+            has_name = position in self._positions.values()
+            if not has_name and np.array_equal(listed, values, equal_nan=True):
                 return position
         self.examples.append(values)
         return len(self.examples) - 1
 
-    def changes(self, *arguments: Any) -> bool:
-        """Whether any of these is the name of a column that is generated or altered."""
-        return any(is_name(own) and own in self.changed for own in arguments)
+    def any_changed(self, *arguments: object) -> bool:
+        """Say whether any of the arguments is the name of a column that is generated or altered."""
+        return any(is_name(argument) and argument in self.changed for argument in arguments)
 
-    def is_added(self, argument: Any) -> bool:
-        return self.changes(argument) and argument not in self.population.names
+    def is_added(self, argument: object) -> bool:
+        """Say whether the argument names a column that `alter` adds, and that the population therefore lacks."""
+        return self.any_changed(argument) and argument not in self.population.names
 
-    def change(self, kinds: Mapping[str, Kind], examples: Floats) -> tuple[int, ...]:
-        """Note the columns that a function returns, with some of their values, and give their positions."""
-        added = {
-            name: kind.decoded(np.resize(own, self.table.rows))
-            for (name, kind), own in zip(kinds.items(), examples)
-            if name not in self.table.names
-        }
-        self.table = self.table.with_columns(added) if added else self.table
-        for name, own in zip(kinds, examples):
-            if name in added:
-                self._positions[name] = len(self.examples)
-                self.examples.append(np.resize(own, self.table.rows))
-        positions = tuple(map(self.position, kinds))
+    def note_changes(self, kinds: Mapping[str, ColumnKind], examples: Floats) -> tuple[int, ...]:
+        """Record the columns that a user's function returns, and return their positions.
+
+        `examples` has a row of values for each column in `kinds`. A column that the table lacks is added to it, with
+        those values repeated or cut to the table's length.
+        """
+        added = {}
+        for name, example in zip(kinds, examples):
+            if name not in self.table.names:
+                values = np.resize(example, self.table.rows)
+                added[name] = kinds[name].decoded(values.copy())
+                self._append(name, values)
+        if added:
+            self.table = self.table.with_columns(added)
+
+        positions = tuple(self.position(name) for name in kinds)
         self.changed |= kinds
         return positions
 
-    def frame(self, index: Ints, columns: Sequence[Floats | None]) -> pd.DataFrame:
-        """These rows of one replicate, given its columns. A column that it does not have yet is None."""
-        frame = self.population.take(index)
+    def frame(self, rows: Ints, columns: Columns) -> pd.DataFrame:
+        """Return these rows of the population as a frame, with the changed columns taken from one replicate's.
+
+        Each of the `columns` has one value for each of the `rows`.
+        """
+        frame = self.population.take(rows)
         for name, kind in self.changed.items():
-            if (values := columns[self._positions[name]]) is not None:
+            values = columns[self._positions[name]]
+            if values is not None:
                 frame[name] = kind.decoded(values)
         return frame

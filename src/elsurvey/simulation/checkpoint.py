@@ -1,4 +1,4 @@
-"""Finished replicates on disk. docs/scale.md describes the format."""
+"""Finished replicates on disk. See "Checkpoints" in docs/scale.md for the format."""
 
 import contextlib
 import hashlib
@@ -10,64 +10,115 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from elsurvey.engine.arrays import Mask
+from elsurvey.engine.arrays import Mask, Numbers
 from elsurvey.errors import ElsurveyError, warn
 from elsurvey.simulation import files
 from elsurvey.simulation.records import Records
 
-FORMAT, VERSION = "elsurvey-checkpoint", 3
-_NAMES = {"code": "function", "functions": "function", "by": "by=", "null": "list of null values"}
-_DIFFERENCES = {"categories": "order of categories", "parameters": "list of parameters", "stages": "number of stages"}
-_MANIFEST = "study.json"
-_CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
+FORMAT = "elsurvey-checkpoint"
+VERSION = 3
+
+# All that tells one study from another, as entries that JSON can hold. `signature.signature` makes it.
+Signature: TypeAlias = dict[str, Any]
+
+_MANIFEST_NAME = "study.json"
+_CHUNK_NAME = re.compile(r"chunk-(\d+)-(\d+)\.npz")
+_ARRAYS_BEFORE_FORMAT_3 = ("estimate", "lower", "upper", "status", "joint")
+# What a refusal calls an entry of the signature, where the entry's key would not be clear.
+_ENTRY_WORDING = {
+    "code": "function",
+    "functions": "function",
+    "by": "by=",
+    "null": "list of null values",
+    "categories": "order of categories",
+    "parameters": "list of parameters",
+    "stages": "number of stages",
+}
+# Other values or another estimand explain a difference in these entries, so they are named only if no other differs.
+_DEPENDENT_ENTRIES = ("categories", "parameters", "stages")
 
 
-def _plain(value: Any) -> Any:
-    """As it will be read back. JSON has no infinity, so that becomes text."""
-    return json.loads(json.dumps(value), parse_constant=str)
+def _as_read_back(signature: Signature) -> Signature:
+    """Return the signature as it will be read from disk. JSON has no infinity or NaN, so those become text."""
+    return json.loads(json.dumps(signature), parse_constant=str)
 
 
-def _same(stored: Any, wanted: Any) -> bool:
+def _entries_agree(stored: object, wanted: object) -> bool:
+    """Say whether two values from JSON are equal, allowing for rounding error in their floats."""
     if isinstance(stored, dict) and isinstance(wanted, dict):
-        return stored.keys() == wanted.keys() and all(_same(stored[key], wanted[key]) for key in stored)
+        return stored.keys() == wanted.keys() and all(_entries_agree(stored[key], wanted[key]) for key in stored)
     if isinstance(stored, list) and isinstance(wanted, list):
-        return len(stored) == len(wanted) and all(map(_same, stored, wanted))
+        return len(stored) == len(wanted) and all(map(_entries_agree, stored, wanted))
     if isinstance(stored, float) and isinstance(wanted, float):
         return math.isclose(stored, wanted, rel_tol=1e-11)
     return bool(stored == wanted)
 
 
+def _differing_entries(stored: Signature, wanted: Signature) -> list[str]:
+    """Return the keys of the wanted signature's entries that the stored one does not share."""
+    stored_code = stored.get("code")
+    if wanted.get("code") and isinstance(stored_code, dict):
+        # A digest of code means something only to the version of Python or JAX that made it. So a stored digest from
+        # another version is taken on trust.
+        comparable = {version: wanted["code"].get(version, digest) for version, digest in stored_code.items()}
+        wanted = wanted | {"code": comparable}
+    return [key for key in wanted if not _entries_agree(stored.get(key), wanted[key])]
+
+
+def _upgraded(arrays: dict[str, Numbers]) -> Records:
+    """Return the records in a chunk of format 1 or 2.
+
+    Such a chunk has no standard errors, p-values or truths, and its `joint` has no axis over targets.
+    """
+    replicates, methods, parameters = arrays["estimate"].shape
+    blank = Records.empty(replicates, methods, parameters)
+    return blank._replace(**arrays)._replace(joint=arrays["joint"][..., None])
+
+
 class Manifest(NamedTuple):
-    version: int
-    key: str
-    study: dict[str, Any]
+    """The content of a folder's study.json."""
+
+    version: int  # of the format
+    key: str  # a digest of the signature, which each chunk repeats
+    signature: Signature
+
+
+class _ChunkFile(NamedTuple):
+    """A file that holds the replicates from `start` to `stop` − 1."""
+
+    start: int
+    stop: int
+    path: Path
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike) -> None:
+    """A folder that holds the finished replicates of one study. Call `claim` before `restore` or `save`."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).expanduser()
-        with self._refusing("read"):
+        with self._refusing_disk_errors("read"):
             if self.folder.exists() and not self.folder.is_dir():
                 raise ElsurveyError(f"The checkpoint {self.folder} is a file. Give a folder.")
-            self.stored = self._read_manifest()
+            self.manifest = self._read_manifest()  # None unless an earlier run began the folder
         self._key = ""
 
     @property
     def version(self) -> int:
-        """A folder keeps the format that it began with."""
-        return VERSION if self.stored is None else self.stored.version
+        """The version of the folder's format. A folder keeps the format that it began with."""
+        return VERSION if self.manifest is None else self.manifest.version
 
     @property
-    def _arrays(self) -> tuple[str, ...]:
-        """Earlier formats end with `joint`, which has no axis over targets."""
-        return Records._fields if self.version > 2 else Records._fields[: Records._fields.index("joint") + 1]
+    def _array_names(self) -> tuple[str, ...]:
+        """The fields of `Records` that this folder's chunks hold."""
+        return Records._fields if self.version >= 3 else _ARRAYS_BEFORE_FORMAT_3
 
     @contextlib.contextmanager
-    def _refusing(self, verb: str) -> Iterator[None]:
+    def _refusing_disk_errors(self, verb: str) -> Iterator[None]:
+        """Turn an OSError into a refusal that says the checkpoint cannot be "read" or "written"."""
         try:
             yield
         except OSError as error:
@@ -76,106 +127,127 @@ class Checkpoint:
                 "Mend that and run again, or use another folder."
             ) from error
 
-    def _chunks(self) -> list[tuple[int, int, Path]]:
-        paths = self.folder.iterdir() if self.folder.exists() else ()
-        return sorted((int(match[1]), int(match[2]), path) for path in paths if (match := _CHUNK.fullmatch(path.name)))
+    def _chunks(self) -> list[_ChunkFile]:
+        """List the folder's chunks in the order of their replicates."""
+        if not self.folder.exists():
+            return []
+        chunks = []
+        for path in self.folder.iterdir():
+            if match := _CHUNK_NAME.fullmatch(path.name):
+                chunks.append(_ChunkFile(start=int(match[1]), stop=int(match[2]), path=path))
+        return sorted(chunks)
 
     @property
-    def reach(self) -> int:
-        """One more than the last replicate on disk."""
-        with self._refusing("read"):
-            return max((stop for _, stop, _ in self._chunks()), default=0)
+    def replicates_spanned(self) -> int:
+        """One more than the number of the last replicate on disk."""
+        with self._refusing_disk_errors("read"):
+            return max((chunk.stop for chunk in self._chunks()), default=0)
 
     def _read_manifest(self) -> Manifest | None:
-        path = self.folder / _MANIFEST
+        """Return the folder's manifest, or None if no study has begun it. A damaged or newer one is refused."""
+        path = self.folder / _MANIFEST_NAME
         if not self._chunks() and not path.exists():
             return None
         try:
-            manifest = json.loads(path.read_bytes())
-            if manifest["format"] != FORMAT:
-                raise ValueError(manifest["format"])
-            if manifest["version"] in (1, 2, VERSION):
-                return Manifest(manifest["version"], str(manifest["key"]), dict(manifest["study"]))
+            content = json.loads(path.read_bytes())
+            if content["format"] != FORMAT:
+                raise ValueError(content["format"])
+            if content["version"] in (1, 2, VERSION):
+                return Manifest(content["version"], str(content["key"]), dict(content["study"]))
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             raise ElsurveyError(
                 f"{path} is missing or damaged, so the study that this folder holds is unknown. Nothing was changed. "
                 "Restore the file, or use another folder."
             ) from None
         raise ElsurveyError(
-            f"{path} has format version {manifest['version']!r}, and this release reads up to {VERSION}. "
+            f"{path} has format version {content['version']!r}, and this release reads up to {VERSION}. "
             "Upgrade elsurvey."
         )
 
-    def claim(self, study: dict[str, Any]) -> None:
-        """Start the folder for this study, or check that it is this study's."""
-        study = _plain(study)
-        if self.stored is None:
-            self._key = hashlib.sha256(json.dumps(study, sort_keys=True).encode()).hexdigest()
-            manifest = {"format": FORMAT, "version": VERSION, "key": self._key, "study": study}
-            with self._refusing("written"):
-                if files.write(self.folder / _MANIFEST, json.dumps(manifest, indent=1).encode(), exclusive=True):
+    def claim(self, signature: Signature) -> None:
+        """Begin the folder for the study with this signature, or refuse if it belongs to another study."""
+        signature = _as_read_back(signature)
+        if self.manifest is None:
+            self._key = hashlib.sha256(json.dumps(signature, sort_keys=True).encode()).hexdigest()
+            content = {"format": FORMAT, "version": VERSION, "key": self._key, "study": signature}
+            with self._refusing_disk_errors("written"):
+                if files.write(self.folder / _MANIFEST_NAME, json.dumps(content, indent=1).encode(), exclusive=True):
                     return
-                self.stored = self._read_manifest()  # another run was first
-        stored = self.stored or Manifest(version=VERSION, key="", study={})
-        if study.get("code") and isinstance(code := stored.study.get("code"), dict):
-            # A digest of code means something only to the version of Python or JAX that made it.
-            study["code"] = {version: study["code"].get(version, digest) for version, digest in code.items()}
-        if different := [name for name in study if not _same(stored.study.get(name), study[name])]:
-            # Other values or another estimand explain any difference in these.
-            causes = [name for name in different if name not in _DIFFERENCES] or different
-            held = stored.study.get("statistic")
-            advice = f" It holds the {held} statistic, which small_sample= chooses." if causes == ["statistic"] else ""
-            raise ElsurveyError(
-                f"The checkpoint {self.folder} is from a study with another "
-                f"{' and '.join(dict.fromkeys((_NAMES | _DIFFERENCES).get(name, name) for name in causes))}. "
-                f"Nothing was changed. Use another folder.{advice}"
-            )
-        self._key = stored.key
+                self.manifest = self._read_manifest()  # another run was first
+
+        manifest = self.manifest or Manifest(version=VERSION, key="", signature={})
+        self._refuse_another_study(manifest.signature, signature)
+        self._key = manifest.key
+
+    def _refuse_another_study(self, stored: Signature, wanted: Signature) -> None:
+        """Refuse if the signatures differ, and say in what."""
+        differing = _differing_entries(stored, wanted)
+        if not differing:
+            return
+        causes = [key for key in differing if key not in _DEPENDENT_ENTRIES] or differing
+        wordings = dict.fromkeys(_ENTRY_WORDING.get(key, key) for key in causes)
+        advice = ""
+        if causes == ["statistic"]:
+            advice = f" It holds the {stored.get('statistic')} statistic, which small_sample= chooses."
+        raise ElsurveyError(
+            f"The checkpoint {self.folder} is from a study with another {' and '.join(wordings)}. "
+            f"Nothing was changed. Use another folder.{advice}"
+        )
 
     def restore(self, records: Records) -> Mask:
-        """Fill in the replicates that are on disk, and say which those are."""
-        done = np.zeros(len(records.joint), bool)
-        with self._refusing("read"):
-            for start, stop, path in self._chunks():
-                if start >= len(done):
+        """Fill `records` with the replicates that are on disk, and return a mask of those replicates."""
+        done = np.zeros(records.replicates, bool)
+        with self._refusing_disk_errors("read"):
+            for chunk in self._chunks():
+                if chunk.start >= len(done):
                     break
                 with contextlib.suppress(FileNotFoundError):  # another run of this study has set it aside
-                    if (part := self._read_chunk(path, start, stop, records)) is None:
-                        warn(f"The checkpoint file {path.name} is damaged. Its replicates are computed again.")
-                        with self._refusing("written"), contextlib.suppress(FileNotFoundError):
-                            path.replace(path.with_suffix(".damaged"))
+                    chunk_records = self._read_chunk(chunk, like=records)
+                    if chunk_records is None:
+                        self._set_aside(chunk.path)
                     else:
-                        records.put(start, part)
-                        done[start:stop] = True
+                        records.put(chunk.start, chunk_records)
+                        done[chunk.start : chunk.stop] = True
         return done
 
-    def _read_chunk(self, path: Path, start: int, stop: int, like: Records) -> Records | None:
-        content = path.read_bytes()
+    def _set_aside(self, path: Path) -> None:
+        """Warn of a damaged chunk, and rename it so that it is not read again."""
+        warn(f"The checkpoint file {path.name} is damaged. Its replicates are computed again.")
+        with self._refusing_disk_errors("written"), contextlib.suppress(FileNotFoundError):
+            path.replace(path.with_suffix(".damaged"))
+
+    def _read_chunk(self, chunk: _ChunkFile, like: Records) -> Records | None:
+        """Return a chunk's records, or None if the file is damaged, misplaced or from another study.
+
+        Its arrays must have the types of those in `like`, and their shapes apart from the number of replicates.
+        """
+        content = chunk.path.read_bytes()
         try:
             # NumPy stops reading at an array's end, so the archive's checksums are tested first.
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 if archive.testzip() is not None:
                     return None
-            with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-                stored = {name: arrays[name] for name in self._arrays}
-                if self.version < 3:
-                    stored = (
-                        Records.empty(*stored["estimate"].shape)._asdict()
-                        | stored
-                        | {"joint": stored["joint"][..., None]}
-                    )
-                part = Records(**stored)
-                ours = str(arrays["key"]) == self._key and arrays["start"] == start
+            with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+                arrays = {name: stored[name] for name in self._array_names}
+                records = Records(**arrays) if self.version >= 3 else _upgraded(arrays)
+                belongs_here = str(stored["key"]) == self._key and stored["start"] == chunk.start
         except Exception:  # damage to a zip file surfaces as nearly any error
             return None
-        fits = all(
-            own.shape == (stop - start, *whole.shape[1:]) and own.dtype.kind == whole.dtype.kind
-            for own, whole in zip(part, like)
-        )
-        return part if ours and fits else None
 
-    def save(self, replicates: range, part: Records) -> None:
-        buffer, part = io.BytesIO(), part if self.version > 2 else part._replace(joint=part.joint[..., 0])
-        np.savez(buffer, key=self._key, start=replicates.start, **{name: getattr(part, name) for name in self._arrays})
-        with self._refusing("written"):
-            files.write(self.folder / f"chunk-{replicates.start:010d}-{replicates.stop:010d}.npz", buffer.getvalue())
+        replicates = chunk.stop - chunk.start
+        for array, expected in zip(records, like):
+            if array.shape != (replicates, *expected.shape[1:]) or array.dtype.kind != expected.dtype.kind:
+                return None
+        return records if belongs_here else None
+
+    def save(self, replicates: range, records: Records) -> None:
+        """Write the records of these replicates as one chunk, in the folder's format."""
+        if self.version < 3:
+            records = records._replace(joint=records.joint[..., 0])  # those formats have no axis over targets
+        arrays = {name: array for name, array in records._asdict().items() if name in self._array_names}
+        buffer = io.BytesIO()
+        np.savez(buffer, key=self._key, start=replicates.start, **arrays)
+
+        path = self.folder / f"chunk-{replicates.start:010d}-{replicates.stop:010d}.npz"
+        with self._refusing_disk_errors("written"):
+            files.write(path, buffer.getvalue())

@@ -6,11 +6,15 @@ import os
 import uuid
 from pathlib import Path
 
+# The errors by which a file system says that it cannot sync a folder or make a hard link.
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EPERM, errno.EACCES}
 
 
 def sync_folder(folder: Path) -> None:
-    """A new name is on disk only once its folder is. Windows and some network disks cannot be asked."""
+    """Flush a folder to disk, since a new name is safe only once its folder is.
+
+    This does nothing on Windows and on some network disks, which cannot be asked.
+    """
     try:
         handle = os.open(folder, os.O_RDONLY)
         try:
@@ -23,13 +27,15 @@ def sync_folder(folder: Path) -> None:
 
 
 def _create(path: Path, content: bytes) -> None:
+    """Write a new file, and wait until its content is on disk."""
     with path.open("xb") as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
 
 
-def _link(temporary: Path, path: Path) -> None:
+def _name_if_free(temporary: Path, path: Path) -> None:
+    """Give the temporary file the name `path`, or raise FileExistsError if that name is taken."""
     try:
         os.link(temporary, path)
     except OSError as error:
@@ -41,15 +47,19 @@ def _link(temporary: Path, path: Path) -> None:
 
 
 def write(path: Path, content: bytes, *, exclusive: bool = False) -> bool:
-    """Whether the file was written, which if `exclusive` it is only by the first to try."""
+    """Write a file under a temporary name and then give it its own, and say whether that was done.
+
+    An existing file is replaced, unless `exclusive`. Then only the first to try succeeds, and the others get False.
+    """
     if not path.parent.is_dir():
         path.parent.mkdir(parents=True, exist_ok=True)
         sync_folder(path.parent.parent)
+
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         _create(temporary, content)
         if exclusive:
-            _link(temporary, path)
+            _name_if_free(temporary, path)
         else:
             temporary.replace(path)
     except FileExistsError:
@@ -57,5 +67,6 @@ def write(path: Path, content: bytes, *, exclusive: bool = False) -> bool:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
     sync_folder(path.parent)
     return True

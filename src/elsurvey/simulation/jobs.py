@@ -1,10 +1,12 @@
-"""Part of the work on a chunk of replicates, as a job for the driver: in a kernel, or by the same steps in NumPy."""
+"""Part of the work on a chunk of replicates, as a job for the driver: in a kernel, or by the same steps in NumPy.
 
-import contextlib
+In this module `rows` are always rows of the chunk's records, each of which is one replicate.
+"""
+
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -12,47 +14,68 @@ import numpy as np
 from elsurvey.engine.arrays import Ints, Mask
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError
-from elsurvey.methods.base import resamples_its_units
+from elsurvey.methods.base import Request, resamples_its_units
 from elsurvey.runtime.driver import Job, Leftover, select_wanted
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.plan import Plan
 from elsurvey.sampling.streams import replicate_key
 from elsurvey.simulation.compiled_study import CompiledStudy
 from elsurvey.simulation.draws import Draws
-from elsurvey.simulation.own import RESAMPLING, OwnFunction, Seeds
-from elsurvey.simulation.own_methods import Answer, OnHost, own_result
 from elsurvey.simulation.records import Records
-from elsurvey.simulation.replicate import Recipe, Replications
+from elsurvey.simulation.replicate import PreparedSamples, Recipe
 from elsurvey.simulation.study import Study, Work
-from elsurvey.simulation.targets import Result
+from elsurvey.simulation.targets import MethodResult
+from elsurvey.simulation.user_functions import RESAMPLING_STREAM, Seeds, UserFunction
+from elsurvey.simulation.user_methods import AnswerReader, OnHost, traced_method_result
 from elsurvey.tables.table import Table
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Some replicates of a study, and where their results go. A job's samples are rows of the records."""
+    """Some replicates of a study, and the records into which their results go."""
 
     study: Study
-    numbers: Ints  # of the replicates
+    numbers: Ints  # of the replicate in each row of the records
     records: Records
-    faults: list[str] = field(default_factory=list)  # what users' Python has raised
+    exceptions: list[str] = field(default_factory=list)  # what each call of an `on_host` method raised, or ""
 
 
-def _unless_refused(is_single: bool, step: Any, *arguments: Any) -> Any:
-    """A batch marks a faulty sample. A single one is refused, which must fail that replicate and not the study."""
-    with contextlib.suppress(*[ElsurveyError] * is_single):
-        return step(*arguments)
-    return None
+def _unless_refused(is_single: bool, step: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
+    """Run a step, and return None if it works on a single sample and refuses it.
+
+    A batch marks a faulty sample with a status. A single one raises, which must fail that replicate and not the study.
+    """
+    try:
+        return step(*args, **kwargs)
+    except ElsurveyError:
+        if is_single:
+            return None
+        raise
+
+
+def _of_wanted(results: T, wanted: Mask) -> T:
+    """Keep the wanted samples' entries in each array of the results."""
+    return jax.tree.map(lambda array: select_wanted(array, wanted), results)
+
+
+def _of_target(group_outputs: T, place: int) -> T:
+    """Take one target's arrays from a group's, whose axes begin with replicate and target."""
+    return jax.tree.map(lambda array: array[:, place], group_outputs)
 
 
 @dataclass(frozen=True, eq=False)
-class Replicates(Job):
+class ChunkJob(Job):
+    """Some work on a chunk's replicates. It writes its results into the chunk's records."""
+
     chunk: Chunk
     work: Work
     draws: Draws
     kernel: CompiledStudy | None = None
     compiles_steps: bool = False
-    is_set_apart: bool = False  # whether a group could not hold these replicates
+    is_set_apart: bool = False  # whether these replicates could not be analysed in a group with others
 
     @property
     def numbers_per_sample(self) -> int:
@@ -63,94 +86,123 @@ class Replicates(Job):
         return self.is_set_apart or self.chunk.study.goes_singly(self.work)
 
     def in_kernel(self, rows: Ints) -> Iterator[Leftover]:
+        """Run the kernel on consecutive rows, and yield what NumPy must redo for each target and user's method."""
         assert self.kernel is not None
         study = self.chunk.study
         records = self.chunk.records
-        labels = self.work.methods
         outputs = self.kernel.run(self.draws, self.chunk.numbers[rows])
-        whole_chunk = slice(rows[0], rows[-1] + 1)  # which is far quicker to write to than a list of its rows
-        for numbers, of_group in zip(self.kernel.members, outputs.groups):
-            for place, number in enumerate(numbers):
-                findings, unfinished = jax.tree.map(lambda leaf, place=place: leaf[:, place], of_group)
-                study.write(records, whole_chunk, number, labels, findings)
-                yield Replicates(self.chunk, Work((number,), study.labels(str, labels)), study.draws), rows[unfinished]
-        for label, result in zip(study.labels(OwnFunction), outputs.own):
-            records.write(whole_chunk, list(study.methods).index(label), slice(None), result)
+        all_rows = slice(rows[0], rows[-1] + 1)  # which is far quicker to write to than a list of the rows
+
+        built_in_labels = study.labels_of_kind(str, self.work.methods)
+        for target_numbers, group_outputs in zip(self.kernel.target_groups, outputs.groups):
+            for place, target_number in enumerate(target_numbers):
+                results, unfinished = _of_target(group_outputs, place)
+                study.write_target(records, all_rows, target_number, built_in_labels, results)
+                redo = Work(targets=(target_number,), methods=built_in_labels)
+                yield ChunkJob(self.chunk, redo, study.draws), rows[unfinished]
+
+        for label, result in zip(study.labels_of_kind(UserFunction), outputs.user_methods):
+            study.write_user_method(records, all_rows, label, result)
             unfinished = result.intervals.status[:, 0] == Status.INVALID_INPUT
-            yield Replicates(self.chunk, Work((), (label,)), study.draws), rows[unfinished]
+            yield ChunkJob(self.chunk, Work(methods=(label,)), study.draws), rows[unfinished]
 
     def in_numpy(self, rows: Ints, wanted: Mask) -> Iterator[Leftover]:
-        study = self.chunk.study
+        """Draw and analyse one group of replicates in NumPy, and yield those that must be redone one at a time.
+
+        The rows that are not `wanted` only fill the group.
+        """
         numbers = self.chunk.numbers[rows]
         if self.goes_singly:
-            if (drawn := _unless_refused(True, self._drawn_alone, numbers)) is not None:
-                plan, picks = drawn
-                self._solve(plan, picks, rows, wanted)
+            plan_and_picks = _unless_refused(True, self._draw_single, numbers)
+            if plan_and_picks is not None:
+                plan, picks = plan_and_picks
+                self._analyse(plan, picks, rows, wanted)
             return
-        picks = self.draws(numbers)
-        replicates = self._solve(self.draws.plan, picks, rows, wanted)
-        assert replicates is not None
-        # A sample may be too long for its room, or need another calibration or layout of units than the others.
-        apart = replicates.sample.deferred | np.logical_not(picks.get("complete", True))
-        if study.layout_varies:
-            apart = apart | ~replicates.sample.valid
-        yield dataclasses.replace(self, is_set_apart=True, compiles_steps=False), rows[wanted & apart]
 
-    def _drawn_alone(self, number: Ints) -> tuple[Plan, Picks]:
+        picks = self.draws.picks(numbers)
+        samples = self._analyse(self.draws.plan, picks, rows, wanted)
+        assert samples is not None
+
+        # A sample may be too long for the plan's rows, or need another calibration or layout of units than the others.
+        is_too_long = np.logical_not(picks.get("complete", True))
+        set_apart = samples.design.deferred | is_too_long
+        if self.chunk.study.units_vary:
+            set_apart = set_apart | ~samples.design.valid
+        yield dataclasses.replace(self, is_set_apart=True, compiles_steps=False), rows[wanted & set_apart]
+
+    def _draw_single(self, number: Ints) -> tuple[Plan, Picks]:
+        """Draw the whole of one replicate's sample, however long it is. `number` is an array of length one."""
         study = self.chunk.study
         if study.sampler is None:
-            picks = self.draws(number)
-            return self.draws.plan, picks if picks.get("complete", [True])[0] else self.draws.widened(number)
+            picks = self.draws.picks(number)
+            if "complete" in picks and not picks["complete"][0]:
+                picks = self.draws.widened.picks(number)
+            return self.draws.plan, picks
+
         # The sampler reads generated columns, so it is matched to this replicate's population.
         assert study.catalogue is not None and study.key is not None
-        index, columns, _ = study.recipe.source.population(Seeds(study.key, number.astype(np.uint32)))
-        table = study.catalogue.frame(index[0], [None if column is None else column[0] for column in columns])
-        plan = study.sampler._matched(Table(table, copy=False)).widened()
-        whole_number = int(study.key[0]) << 32 | int(study.key[1])
-        return plan, Draws(plan, study.key if plan.needs_key else whole_number)(number)
+        population = study.recipe.source.population(Seeds(study.key, number.astype(np.uint32)))
+        frame = study.catalogue.frame(population.rows[0], population.columns_of_single())
+        plan = study.sampler._matched(Table(frame, copy=False)).widened()
+        key_as_integer = int(study.key[0]) << 32 | int(study.key[1])
+        seed = study.key if plan.needs_key else key_as_integer
+        return plan, Draws(plan, seed).picks(number)
 
-    def _solve(self, plan: Plan, picks: Picks, rows: Ints, wanted: Mask) -> Replications | None:
-        """Stores the wanted replicates' results. Gives their samples, unless a single one is refused."""
+    def _analyse(self, plan: Plan, picks: Picks, rows: Ints, wanted: Mask) -> PreparedSamples | None:
+        """Do the job's work on drawn samples, and store the results of the wanted ones.
 
-        def chosen(found: Any) -> Any:
-            return jax.tree.map(lambda array: select_wanted(array, wanted), found)
-
+        It returns the prepared samples, or None if there is a single sample and it is refused.
+        """
         study = self.chunk.study
         records = self.chunk.records
         numbers = self.chunk.numbers[rows]
         is_single = len(rows) == 1
+
         seeds = Seeds(study.key, numbers.astype(np.uint32))
         recipe = dataclasses.replace(study.recipe, declaration=plan.declaration)
-        if (replicates := _unless_refused(is_single, recipe.replications, picks, wanted, seeds)) is None:
+        samples = _unless_refused(is_single, recipe.prepare, picks, wanted, seeds)
+        if samples is None:
             return None
 
-        names = study.names(self.work.methods)
-        keys = None
-        if study.draws.has_key and any(map(resamples_its_units, names)):
-            assert study.key is not None
-            keys = replicate_key(study.key, seeds.numbers, RESAMPLING)
-        request = dataclasses.replace(study.request, numbers=numbers.tolist(), keys=keys)
-        for number in self.work.targets:
-            target = study.targets[number]
-            if variables := _unless_refused(is_single, target.read, replicates):
-                findings = target.findings(replicates, variables, names, request)
-                study.write(records, rows[wanted], number, self.work.methods, chosen(findings))
-        for label in study.labels(OwnFunction | OnHost, self.work.methods):
+        method_names = study.built_in_names(self.work.methods)
+        request = self._request(numbers, method_names)
+        for target_number in self.work.targets:
+            target = study.targets[target_number]
+            variables = _unless_refused(is_single, target.read, samples)
+            if variables is not None:
+                results = target.results(samples, variables, method_names, request)
+                study.write_target(records, rows[wanted], target_number, self.work.methods, _of_wanted(results, wanted))
+
+        for label in self.work.methods:
             method = study.methods[label]
+            if isinstance(method, str):
+                continue
             if isinstance(method, OnHost):
-                result = self._hosted(label, method, recipe, plan, picks, replicates)
+                result = self._host_method_result(label, method, recipe, plan, picks, samples)
             else:
-                result = _unless_refused(is_single, own_result, method, replicates)
+                result = _unless_refused(is_single, traced_method_result, method, samples)
             if result is not None:
-                records.write(rows[wanted], list(study.methods).index(label), slice(None), chosen(result))
-        return replicates
+                study.write_user_method(records, rows[wanted], label, _of_wanted(result, wanted))
+        return samples
 
-    def _hosted(
-        self, label: str, method: OnHost, recipe: Recipe, plan: Plan, picks: Picks, replicate: Replications
-    ) -> Result | None:
+    def _request(self, numbers: Ints, method_names: tuple[str, ...]) -> Request:
+        """Return the study's request, with what a bootstrap needs to give each of these replicates its own stream."""
         study = self.chunk.study
-        if (design := _unless_refused(True, recipe.design, plan, picks, replicate, study.catalogue)) is None:
+        keys = None
+        if study.draws.has_key and any(map(resamples_its_units, method_names)):
+            assert study.key is not None
+            keys = replicate_key(study.key, numbers.astype(np.uint32), RESAMPLING_STREAM)
+        return dataclasses.replace(study.request, numbers=numbers.tolist(), keys=keys)
+
+    def _host_method_result(
+        self, label: str, method: OnHost, recipe: Recipe, plan: Plan, picks: Picks, sample: PreparedSamples
+    ) -> MethodResult | None:
+        """Run an `on_host` method on a single sample, and note what it raises. An invalid sample gives None."""
+        study = self.chunk.study
+        assert study.catalogue is not None
+        design = _unless_refused(True, recipe.design_for_user, plan, picks, sample, study.catalogue)
+        if design is None:
             return None
-        result, fault = method.result(design, Answer.of(label, method.f, study.layout.names))
-        self.chunk.faults.append(fault)
+        result, exception = method.result(design, AnswerReader.of(label, method.f, study.layout.names))
+        self.chunk.exceptions.append(exception)
         return result

@@ -1,13 +1,14 @@
 """The analysis of one replicate as one function for XLA: users' functions, and every target's intervals."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.engine.arrays import Ints, Mask, pytree, static
+from elsurvey.engine.arrays import Ints, Mask, Numbers, pytree, static
 from elsurvey.engine.branches import leaving_out
 from elsurvey.engine.namespace import computed_once
 from elsurvey.likelihoods.thresholds import Level
@@ -15,83 +16,110 @@ from elsurvey.methods.base import Request
 from elsurvey.runtime.constants import with_constants
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.streams import replicate_key
-from elsurvey.simulation.own import RESAMPLING, Compiled, Seeds
-from elsurvey.simulation.own_methods import own_result
-from elsurvey.simulation.replicate import Recipe, Replications
-from elsurvey.simulation.targets import Findings, Result, Target
+from elsurvey.simulation.replicate import PreparedSamples, Recipe
+from elsurvey.simulation.targets import MethodResult, Target, TargetResults
+from elsurvey.simulation.user_functions import RESAMPLING_STREAM, Seeds, TracedUserFunction
+from elsurvey.simulation.user_methods import traced_method_result
+
+
+class GroupOutputs(NamedTuple):
+    """What a kernel computes for a group of targets on one sample. Each array's first axis runs over the targets."""
+
+    results: TargetResults
+    unfinished: Mask  # the targets that NumPy must finish
+
+
+def _stack_unless_equal(first: Numbers, *others: Numbers) -> Numbers | None:
+    """Stack the same leaf of several targets on a new first axis, or return None if it is equal in all."""
+    if all(other is first or np.array_equal(other, first, equal_nan=True) for other in others):
+        return None
+    return np.stack([first, *others])
 
 
 @pytree
-class Group:
-    """Targets that differ only in their numbers. They are compiled once, and run one after another."""
+class TargetGroup:
+    """Targets that differ only in their arrays' values. They are compiled once, and run one after another."""
 
     first: Target
-    stacked: list  # each leaf for all the targets, or None where they share it
-    left_out: frozenset[str] = static()  # branches
+    stacked_leaves: list[Numbers | None]  # each leaf for all the targets, or None where they share that of `first`
+    left_out: frozenset[str] = static()  # the branches that are not compiled
 
     @classmethod
-    def of(cls, targets: list[Target]) -> "Group":
-        def stacked(first: Any, *rest: Any) -> Any:
-            alike = all(own is first or np.array_equal(own, first, equal_nan=True) for own in rest)
-            return None if alike else np.stack([first, *rest])
+    def of(cls, targets: list[Target]) -> "TargetGroup":
+        """Group targets whose trees have one structure and one set of shapes."""
+        leaves_by_target = [jax.tree.leaves(target) for target in targets]
+        stacked_leaves = [_stack_unless_equal(*same_leaf) for same_leaf in zip(*leaves_by_target)]
+        if len(targets) > 1:
+            # An extra leaf gives the loop its length, so that even targets that are equal each get their results.
+            stacked_leaves.append(np.arange(len(targets)))
+        return cls(targets[0], stacked_leaves, frozenset())
 
-        leaves = list(map(stacked, *map(jax.tree.leaves, targets)))
-        if len(targets) > 1:  # even targets that are alike in everything each get their results
-            leaves.append(np.arange(len(targets)))
-        return cls(targets[0], leaves, frozenset())
+    def outputs(self, samples: PreparedSamples, method_names: tuple[str, ...], request: Request) -> GroupOutputs:
+        """Analyse a single sample for each target. In the result, the axis over targets replaces that over samples."""
+        first_leaves, structure = jax.tree.flatten(self.first)
 
-    def findings(self, replicates: Replications, methods: tuple[str, ...], request: Request) -> tuple[Findings, Mask]:
-        """For a single sample, with the targets on the first axis in its place."""
-        shared, structure = jax.tree.flatten(self.first)
-
-        def of_target(leaves: list) -> Any:
-            target = with_constants(structure.unflatten([a if b is None else b for a, b in zip(shared, leaves)]))
-            # What a sample caches inside a loop cannot be used outside it.
-            own = replicates._replace(sample=dataclasses.replace(replicates.sample))
+        def analyse_target(distinct_leaves: list[Numbers | None]) -> GroupOutputs:
+            """Analyse the target that has these leaves, and those of the first target in place of each None."""
+            leaves = [shared if leaf is None else leaf for shared, leaf in zip(first_leaves, distinct_leaves)]
+            target: Target = with_constants(jax.tree.unflatten(structure, leaves))
+            # The design is copied, because what it caches inside a loop cannot be used outside that loop.
+            fresh = samples._replace(design=dataclasses.replace(samples.design))
             with leaving_out(self.left_out) as pruning:
-                found = computed_once(target.findings(own, target.read(own), methods, request))
-            return found, found.is_unfinished | pruning.missed
+                results = computed_once(target.results(fresh, target.read(fresh), method_names, request))
+            return GroupOutputs(results, results.is_unfinished | pruning.missed)
 
-        if len(self.stacked) == len(shared):
-            return of_target(self.stacked)
-        return jax.lax.map(lambda leaves: jax.tree.map(lambda own: own[0], of_target(leaves)), self.stacked)
+        def without_sample_axis(distinct_leaves: list[Numbers | None]) -> GroupOutputs:
+            return jax.tree.map(lambda array: array[0], analyse_target(distinct_leaves))
+
+        has_one_target = len(self.stacked_leaves) == len(first_leaves)  # since only several have the extra leaf
+        if has_one_target:
+            return analyse_target(self.stacked_leaves)
+        return jax.lax.map(without_sample_axis, self.stacked_leaves)
 
 
-def alike(targets: dict[int, Target]) -> list[list[int]]:
-    """The targets' numbers, for each `Group`."""
-    groups: dict[Any, list[int]] = {}
+def group_alike_targets(targets: dict[int, Target]) -> list[list[int]]:
+    """Sort the targets' numbers into groups that can share compiled code: of one structure, shapes and types."""
+    groups: dict[Hashable, list[int]] = {}
     for number, target in targets.items():
         leaves, structure = jax.tree.flatten(target)
-        groups.setdefault((structure, *((np.shape(own), np.result_type(own)) for own in leaves)), []).append(number)
+        leaf_types = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+        groups.setdefault((structure, leaf_types), []).append(number)
     return list(groups.values())
 
 
 @pytree
-class Kernel:
-    """What goes to the device, once. It does not depend on how the samples are drawn."""
+class KernelInputs:
+    """What goes to the device, once for the whole study. It does not depend on how the samples are drawn."""
 
     recipe: Recipe
-    shared: Picks
+    shared_picks: Picks
     key: Ints | None  # its words, if resamples or users' functions need them
-    groups: list[Group]
-    own: list[Compiled]  # users' methods
+    groups: list[TargetGroup]
+    user_methods: list[TracedUserFunction]
     level: Level
-    methods: tuple[str, ...] = static()
+    method_names: tuple[str, ...] = static()  # of the built-in methods
     resamples: int = static()
 
 
-class Outputs(NamedTuple):
-    groups: list[tuple[Findings, Mask]]  # with the targets that NumPy must finish
-    own: list[Result]
+class KernelOutputs(NamedTuple):
+    """What the kernel computes for one replicate, in the order of the inputs' `groups` and `user_methods`."""
+
+    groups: list[GroupOutputs]
+    user_methods: list[MethodResult]
 
 
-def analyse(kernel: Kernel, number: jax.Array, picks: Picks) -> Outputs:
-    """The results of the replicate with this number, whose sample is `picks`."""
-    picks = {name: computed_once(array[None]) for name, array in picks.items()} | with_constants(kernel.shared)
-    seeds = Seeds(kernel.key, number[None])
-    keys = None if kernel.key is None else replicate_key(kernel.key, seeds.numbers, RESAMPLING)
-    request = Request(kernel.level.value, resamples=kernel.resamples, keys=keys, series=kernel.level.series)
-    replicates = kernel.recipe.replications(picks, np.ones(1, bool), seeds)
-    groups = [group.findings(replicates, kernel.methods, request) for group in kernel.groups]
-    results = [own_result(function, replicates) for function in kernel.own]
-    return jax.tree.map(jnp.asarray, Outputs(groups, jax.tree.map(lambda leaf: leaf[0], results)))
+def analyse(inputs: KernelInputs, number: Ints, picks: Picks) -> KernelOutputs:
+    """Compute the results of the replicate with this number. `picks` are those that the samples do not share."""
+    # The steps expect a leading axis over samples, so this replicate becomes a batch of one.
+    picks = {name: computed_once(pick[None]) for name, pick in picks.items()} | with_constants(inputs.shared_picks)
+    seeds = Seeds(inputs.key, number[None])
+    resampling_keys = None
+    if inputs.key is not None:
+        resampling_keys = replicate_key(inputs.key, seeds.numbers, RESAMPLING_STREAM)
+    request = Request(inputs.level.value, resamples=inputs.resamples, keys=resampling_keys, series=inputs.level.series)
+
+    samples = inputs.recipe.prepare(picks, np.ones(1, bool), seeds)
+    group_outputs = [group.outputs(samples, inputs.method_names, request) for group in inputs.groups]
+    user_results = [traced_method_result(method, samples) for method in inputs.user_methods]
+    user_results = jax.tree.map(lambda array: array[0], user_results)
+    return jax.tree.map(jnp.asarray, KernelOutputs(group_outputs, user_results))

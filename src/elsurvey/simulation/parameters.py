@@ -1,209 +1,175 @@
-"""What a study estimates: each estimand in each domain, with its parameters' names, true values and null values."""
+"""The true values and null values of a study's parameters, which turn its subjects into targets."""
 
-import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from elsurvey.api.domains import domain_labels
 from elsurvey.api.functions import label_text
-from elsurvey.engine.arrays import Floats, Mask
+from elsurvey.engine.arrays import Floats
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, listing, unknown
-from elsurvey.estimands.base import Estimand
-from elsurvey.estimands.variables import Variables, check_estimand, read, read_domain, refuse_missing
-from elsurvey.limits import check_limit
+from elsurvey.estimands.variables import read
 from elsurvey.simulation.catalogue import Catalogue
-from elsurvey.simulation.readings import Domain, PopulationReading, following
-from elsurvey.simulation.targets import Target, census, value_of
-from elsurvey.tables.crossing import listed_columns
+from elsurvey.simulation.readings import PopulationReading, Reading, RowDomain, reading_of_changed_columns
+from elsurvey.simulation.subjects import Condition, Subject
+from elsurvey.simulation.targets import Target, census_analysis, census_value
 from elsurvey.tables.formula import formula_columns
-from elsurvey.tables.table import Table, describe, is_name
+from elsurvey.tables.table import is_name
 
 
-class Subject(NamedTuple):
-    """One estimand in one domain, as it was read from the population."""
+class ParameterLayout(NamedTuple):
+    """The parameters of all a study's targets, end to end."""
 
-    label: str  # empty if it is the only one
-    estimand: Estimand
-    known: Variables  # with no non-response
-    rows: Mask  # of the domain in the population, where a condition on an added column does not apply
-    conditions: tuple[tuple[Any, int | None], ...]  # a column or array, and a row that has its value; None for true
-
-
-class Layout(NamedTuple):
-    """The parameters of all targets, end to end."""
-
-    names: tuple[str, ...]
-    labels: tuple[str, ...]  # of the targets
-    spans: tuple[slice, ...]
-    truth: Floats  # NaN where it is each replicate's own
-    null: list[Floats]  # for each parameter; empty if there are none
+    names: tuple[str, ...]  # of the parameters
+    target_labels: tuple[str, ...]
+    spans: tuple[slice, ...]  # the parameters of each target
+    truth: Floats  # for each parameter; NaN where it is that of each replicate's generated population
+    null: list[Floats]  # the values to test for each parameter; an empty list if the study tests none
 
     @property
     def null_count(self) -> int:
+        """The most null values that any parameter has."""
         return max(map(len, self.null), default=0)
 
 
-def _domains(catalogue: Catalogue, where: Any, by: Any, missing: str) -> dict[str, tuple[Mask, tuple]]:
-    table, everyone = catalogue.table, np.ones(catalogue.table.rows, bool)
-    rows, _ = read_domain(table, everyone, where, "drop" if catalogue.is_added(where) else missing)
-    rows, conditions = everyone if catalogue.is_added(where) else rows, () if where is None else ((where, None),)
-    if by is None:
-        return {"": (rows, conditions)}
-    (codes, levels), columns = domain_labels(table, by, rows)[1], listed_columns(table, by)
-    if not any(map(catalogue.is_added, columns)):
-        refuse_missing(describe(by, "by"), int((rows & (codes < 0)).sum()), missing)
-    present, first = np.unique(np.where(rows, codes, -1), return_index=True)
-    if present.max() < 0:
-        raise ElsurveyError("No row of the population is in any domain of by=. Check where= and missing values.")
-    check_limit("parameters", len(present) - 1)
-    kept = [table.labels(own, "by").codes for own in columns if not catalogue.is_added(own)]
-    return {
-        label_text(levels[code]): (
-            np.all([rows, *(own == own[row] for own in kept)], axis=0),
-            conditions + tuple((own, row) for own in columns),
-        )
-        for code, row in zip(present, first)
-        if code >= 0
-    }
-
-
-def _joined(names: Mapping[str, list[str]]) -> list[str]:
-    """As `join` names parameters."""
-    single = all(len(own) == 1 for own in names.values())
-    return [label if single else f"{label}: {name}" for label, own in names.items() for name in own]
-
-
-def _refuse_unknown_truth(estimand: Estimand, table: Table, rows: Mask) -> None:
-    if count := int((table.missing(estimand.columns(table)) & rows).sum()):
-        raise ElsurveyError(
-            f"The population lacks values in {count:,} rows, so its true value is unknown. Give the complete values "
-            'and mark the respondents, as in response="answered ~ x". Or pass truth= and missing="drop".'
-        )
-
-
-def read_subjects(
-    estimands: Any, catalogue: Catalogue, where: Any, by: Any, missing: str, *, needs_truth: bool, has_response: bool
-) -> tuple[list[Subject], tuple[str, ...]]:
-    """And the names of all their parameters."""
-    labelled = {label_text(label): own for label, own in estimands.items()} if isinstance(estimands, Mapping) else None
-    if labelled is not None and not 0 < len(labelled) == len(estimands):
-        raise ElsurveyError("Give one estimand, or a dict of them whose labels differ as text.")
-    table, everyone = catalogue.table, np.ones(catalogue.table.rows, bool)
-    domains, subjects, names = _domains(catalogue, where, by, missing), list[Subject](), {}
-    for label, estimand in (labelled or {"": estimands}).items():
-        check_estimand(estimand)
-        if by is not None and getattr(estimand, "population_size", None) is not None:
-            raise ElsurveyError("population_size is the size of one domain. Study each with where= and its own size.")
-        columns, own_names = estimand.columns(table) if catalogue.changed else (), dict[str, list]()
-        only_an_example = any(map(catalogue.is_added, columns)) or (catalogue.changes(*columns) and not needs_truth)
-        for domain, (rows, conditions) in domains.items():
-            gaps = "drop" if only_an_example else missing
-            if has_response and gaps == "error":
-                _refuse_unknown_truth(estimand, table, rows)
-            known = read(estimand, table, everyone, rows, gaps, None, strict=not only_an_example)
-            if own_names and np.array_equal(known.values, subjects[-1].known.values, equal_nan=True):
-                known = dataclasses.replace(known, values=subjects[-1].known.values)  # one copy for all domains
-            subjects.append(Subject(": ".join(filter(None, (label, domain))), estimand, known, rows, conditions))
-            own_names[domain] = list(known.estimator.names)
-        names[label] = own_names[""] if by is None else _joined(own_names)
-    joined = names[""] if labelled is None else _joined(names)
-    check_limit("parameters", len(joined))
-    if len(set(joined)) < len(joined):
-        raise ElsurveyError(f"The labels do not give distinct names to the parameters {listing(joined)}. Rename them.")
-    return subjects, tuple(joined)
-
-
-def _finite(values: Any, what: str) -> Floats:
+def _finite_numbers(values: Any, argument: str) -> Floats:
+    """Return the values as floats. Unless there are some and all are finite, refuse the argument of this name."""
     try:
         array = np.asarray(values, float)
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if not array.size or not np.isfinite(array).all():
-        raise ElsurveyError(f"{what} must be finite numbers, not {values!r}.")
+        raise ElsurveyError(f"{argument} must be finite numbers, not {values!r}.")
     return array
 
 
-def _by_name(given: Any, names: tuple[str, ...], what: str) -> dict[int, Floats] | None:
-    if not isinstance(given, Mapping) and not (isinstance(given, pd.Series) and given.index.inferred_type == "string"):
+def _values_by_parameter(given: Any, names: tuple[str, ...], argument: str) -> dict[int, Floats] | None:
+    """Read a dict or series whose keys are parameters' names, and return its values by the parameters' numbers.
+
+    It returns None if `given` has another form. `argument` is its name in messages.
+    """
+    is_named_series = isinstance(given, pd.Series) and given.index.inferred_type == "string"
+    if not isinstance(given, Mapping) and not is_named_series:
         return None
-    values = {label_text(name): own for name, own in given.items()}
-    for name in values:
+    values_by_name = {label_text(name): values for name, values in given.items()}
+    for name in values_by_name:
         if name not in names:
-            raise ElsurveyError(unknown(f"parameter in {what}:", name, names))
-    return {names.index(name): _finite(own, what) for name, own in values.items()}
+            raise ElsurveyError(unknown(f"parameter in {argument}:", name, names))
+    return {names.index(name): _finite_numbers(values, argument) for name, values in values_by_name.items()}
 
 
 def read_truth(truth: Any, names: tuple[str, ...]) -> Floats:
-    """NaN where it is not given."""
+    """Read `truth=`, and return a value for each of the named parameters, with NaN where none is given."""
+    vector = np.full(len(names), np.nan)
     if truth is None:
-        return np.full(len(names), np.nan)
-    if (named := _by_name(truth, names, "truth")) is not None and all(own.size == 1 for own in named.values()):
-        return np.array([named[j].item() if j in named else np.nan for j in range(len(names))])
-    if named is not None or (values := _finite(truth, "truth")).shape not in ((), (len(names),)):
-        raise ElsurveyError(f"truth must be one value for each of the parameters {listing(names)}, or a dict of some.")
-    return np.full(len(names), values)
+        return vector
+
+    by_parameter = _values_by_parameter(truth, names, "truth")
+    if by_parameter is None:
+        values = _finite_numbers(truth, "truth")
+        if values.shape in ((), (len(names),)):
+            return np.full(len(names), values)
+    elif all(values.size == 1 for values in by_parameter.values()):
+        for j, values in by_parameter.items():
+            vector[j] = values.item()
+        return vector
+    raise ElsurveyError(f"truth must be one value for each of the parameters {listing(names)}, or a dict of some.")
 
 
 def _read_null(null: Any, names: tuple[str, ...]) -> list[Floats]:
+    """Read `null=`, and return the values to test for each of the named parameters. None gives an empty list."""
     if null is None:
         return []
-    if named := _by_name(null, names, "null"):
-        return [named[j].ravel() if j in named else np.zeros(0) for j in range(len(names))]
-    values = np.atleast_1d(_finite(null, "null"))
+    if by_parameter := _values_by_parameter(null, names, "null"):
+        return [by_parameter.get(j, np.zeros(0)).ravel() for j in range(len(names))]
+
+    values = np.atleast_1d(_finite_numbers(null, "null"))
     if values.shape[1:] not in ((), (len(names),)):
         raise ElsurveyError(
             f"null must be a list of numbers, a list of vectors of length {len(names)}, or a dict from parameters' "
             f"names to lists. Its shape is {values.shape}."
         )
-    return list(np.broadcast_to(values.reshape(len(values), -1), (len(values), len(names))).T)
+    vectors = np.broadcast_to(values.reshape(len(values), -1), (len(values), len(names)))
+    return list(vectors.T)
 
 
-def _domain(catalogue: Catalogue, conditions: Any) -> Domain:
-    def condition(argument: Any, row: int | None) -> tuple[int, float]:
-        if is_name(argument) and (row is None or catalogue.changes(argument)):
-            position = catalogue.position(argument)
-        elif row is None:
-            position = catalogue.constant(catalogue.table.mask(argument, "where"))
-        else:
-            codes = catalogue.table.labels(argument, "by").codes
-            position = catalogue.constant(np.where(codes < 0, np.nan, codes))
-        return position, 1.0 if row is None else float(catalogue.examples[position][row])
+def _position_and_value(catalogue: Catalogue, condition: Condition) -> tuple[int, float]:
+    """Return the position of a condition's variable in the catalogue, and the value that it has inside the domain."""
+    variable, example_row = condition
+    if example_row is None:  # the condition is `where`
+        if is_name(variable):
+            return catalogue.position(variable), 1.0
+        return catalogue.position_of_values(catalogue.table.mask(variable, "where")), 1.0
 
-    return Domain(tuple(condition(*own) for own in conditions))
+    if catalogue.any_changed(variable):
+        position = catalogue.position(variable)
+    else:
+        codes = catalogue.table.labels(variable, "by").codes
+        position = catalogue.position_of_values(np.where(codes < 0, np.nan, codes))
+    return position, float(catalogue.examples[position][example_row])
+
+
+def _row_domain(catalogue: Catalogue, conditions: Iterable[Condition]) -> RowDomain:
+    """Return the domain that these conditions define, in a form that can be tested on any replicate's rows."""
+    return RowDomain(tuple(_position_and_value(catalogue, condition) for condition in conditions))
 
 
 def _population_value(subject: Subject, catalogue: Catalogue) -> Floats:
-    place = f"{subject.label!r}" if subject.label else "The parameter"
-    if catalogue.changed and (added := list(filter(catalogue.is_added, subject.estimand.columns(catalogue.table)))):
-        raise ElsurveyError(
-            f"{place} has no value in the population, which lacks the column {listing(added)} that alter adds. Give "
-            "truth=, or let alter replace a column of the population."
-        )
+    """Return the value of a subject's parameters in the population, or refuse if they have none there."""
+    what = repr(subject.label) if subject.label else "The parameter"
+    if catalogue.changed:
+        added = [name for name in subject.estimand.columns(catalogue.table) if catalogue.is_added(name)]
+        if added:
+            raise ElsurveyError(
+                f"{what} has no value in the population, which lacks the column {listing(added)} that alter adds. Give "
+                "truth=, or let alter replace a column of the population."
+            )
     if catalogue.table.rows < 2:
         raise ElsurveyError("The population has only one row.")
-    analysis = census(subject.known.arranged(lambda own: own[..., None, :]))
-    if not np.isfinite(truth := value_of(analysis)[0]).all():
+
+    analysis = census_analysis(subject.variables.arranged(lambda array: array[..., None, :]))  # as a batch of one
+    truth = census_value(analysis)[0]
+    if not np.isfinite(truth).all():
         reason = analysis.reason or Status(analysis.status.max()).message
-        raise ElsurveyError(f"{place} has no value in the population. {reason}")
+        raise ElsurveyError(f"{what} has no value in the population. {reason}")
     return truth
 
 
-def _reading(subject: Subject, catalogue: Catalogue, missing: str, response: str | None) -> Any:
-    table, estimand, changes = catalogue.table, subject.estimand, False
-    if catalogue.changed:
-        predictors = formula_columns(response, table) if isinstance(response, str) else ()
-        changes = catalogue.changes(*estimand.columns(table), *predictors, *(own for own, _ in subject.conditions))
-    known = subject.known
-    if response is not None:  # this also refuses a faulty model
-        everyone, gaps = np.ones(table.rows, bool), "drop" if changes else missing
-        known = read(estimand, table, everyone, subject.rows, gaps, response, strict=not changes)
+def _reads_changed_columns(subject: Subject, catalogue: Catalogue, response: str | None) -> bool:
+    """Say whether the estimand, its domain or the response model reads a column that is generated or altered."""
+    if not catalogue.changed:
+        return False
+    table = catalogue.table
+    response_columns = formula_columns(response, table) if isinstance(response, str) else ()
+    domain_variables = [condition.variable for condition in subject.domain.conditions]
+    return catalogue.any_changed(*subject.estimand.columns(table), *response_columns, *domain_variables)
+
+
+def _sample_reading(subject: Subject, catalogue: Catalogue, missing: str, response: str | None) -> Reading:
+    """Choose how a subject's variables are read from each sample: once from the population, unless they change."""
+    table = catalogue.table
+    changes = _reads_changed_columns(subject, catalogue, response)
+    variables = subject.variables
+    if response is not None:
+        # Even if the columns change, so that the result is not kept, this refuses a faulty model.
+        all_rows = np.ones(table.rows, bool)
+        missing_here = "drop" if changes else missing
+        variables = read(
+            subject.estimand, table, all_rows, subject.domain.rows, missing_here, response, strict=not changes
+        )
     if not changes:
-        return PopulationReading(known)
-    return following(catalogue, estimand, subject.known, _domain(catalogue, subject.conditions), missing, response)
+        return PopulationReading(variables)
+    domain = _row_domain(catalogue, subject.domain.conditions)
+    return reading_of_changed_columns(catalogue, subject.estimand, subject.variables, domain, missing, response)
+
+
+def _census_reading(subject: Subject, catalogue: Catalogue, missing: str) -> Reading:
+    """Return how a subject's variables are read from each generated population, which has no column `alter` adds."""
+    conditions = [condition for condition in subject.domain.conditions if not catalogue.is_added(condition.variable)]
+    domain = _row_domain(catalogue, conditions)
+    return reading_of_changed_columns(catalogue, subject.estimand, subject.variables, domain, missing, response=None)
 
 
 def read_targets(
@@ -215,22 +181,42 @@ def read_targets(
     null: Any,
     missing: str,
     response: str | None,
-) -> tuple[list[Target], Layout]:
-    ends = np.cumsum([0, *(len(own.known.estimator.names) for own in subjects)]).tolist()
-    spans, labels = tuple(map(slice, ends, ends[1:])), tuple(own.label for own in subjects)
-    layout, targets = Layout(names, labels, spans, read_truth(truth, names), _read_null(null, names)), []
-    for subject, span in zip(subjects, spans):
-        own, of_population = layout.truth[span], None
-        if np.isnan(own).any():
-            value = _population_value(subject, catalogue)
+) -> tuple[list[Target], ParameterLayout]:
+    """Make a target of each subject, with its true and null values, and lay out the parameters of all.
+
+    A true value that the user does not give is the population's, or that of each replicate's generated population.
+    """
+    sizes = [len(subject.variables.estimator.names) for subject in subjects]
+    bounds = np.cumsum([0, *sizes]).tolist()
+    layout = ParameterLayout(
+        names=names,
+        target_labels=tuple(subject.label for subject in subjects),
+        spans=tuple(map(slice, bounds, bounds[1:])),
+        truth=read_truth(truth, names),
+        null=_read_null(null, names),
+    )
+
+    targets = []
+    for subject, span in zip(subjects, layout.spans):
+        census_reading = None
+        is_unknown = np.isnan(layout.truth[span])
+        if is_unknown.any():
+            population_value = _population_value(subject, catalogue)  # this also checks a generated example
             if catalogue.generated:
-                domain = _domain(catalogue, [own for own in subject.conditions if not catalogue.is_added(own[0])])
-                of_population = following(catalogue, subject.estimand, subject.known, domain, missing, None)
+                census_reading = _census_reading(subject, catalogue, missing)
             else:
-                own[:] = np.where(np.isnan(own), value, own)
-        tested = tuple(j for j, row in enumerate(layout.null[span]) if len(row))
-        # A short row is filled with repeats, which are not reported.
-        values = np.array([np.resize(layout.null[span][j], layout.null_count) for j in tested])
-        reading = _reading(subject, catalogue, missing, response)
-        targets.append(Target(reading, of_population, own.copy(), values if tested else None, tested))
+                layout.truth[span] = np.where(is_unknown, population_value, layout.truth[span])
+
+        null_lists = layout.null[span]
+        tested = tuple(j for j, values in enumerate(null_lists) if len(values))
+        # A short list is filled with repeats, which are not reported.
+        null_matrix = np.array([np.resize(null_lists[j], layout.null_count) for j in tested])
+        target = Target(
+            reading=_sample_reading(subject, catalogue, missing, response),
+            census_reading=census_reading,
+            truth=layout.truth[span].copy(),
+            null=null_matrix if tested else None,
+            tested=tested,
+        )
+        targets.append(target)
     return targets, layout

@@ -15,65 +15,76 @@ from elsurvey.errors import ElsurveyError
 from elsurvey.sampling.declaration import Declaration, Picks
 from elsurvey.sampling.plan import Plan
 from elsurvey.simulation.catalogue import Catalogue
-from elsurvey.simulation.margins import Margins
-from elsurvey.simulation.own import Seeds
-from elsurvey.simulation.source import Drawn, Source
+from elsurvey.simulation.margins import StudyMargins
+from elsurvey.simulation.source import ColumnSource, ReplicateRows
+from elsurvey.simulation.user_functions import Seeds
 from elsurvey.tables.table import Table
 
 
-class Replications(NamedTuple):
-    """What all targets and methods share."""
+class PreparedSamples(NamedTuple):
+    """The samples of some replicates, ready for analysis. All the targets and methods share them."""
 
-    sample: Sample
-    drawn: Drawn
-    population: Drawn
-    sound: Mask  # no solve is spent on the others
+    design: Sample  # after any calibration
+    drawn: ReplicateRows  # the sampled rows, after any alteration
+    population: ReplicateRows
+    usable: Mask  # the samples that are wanted, wholly drawn and lack no margin's value; no solve is spent on others
     seeds: Seeds
 
 
 @pytree
 class Recipe:
-    """All that a replicate's sample depends on but its seed."""
+    """How drawn rows become a sample to analyse: all that it depends on besides the picks and the seeds."""
 
     declaration: Declaration
-    source: Source
-    margins: Margins
+    source: ColumnSource
+    margins: StudyMargins
     small_sample: SmallSample = static()
     fpc: bool = static()
     stages: int = static()  # 2 if a two-stage sample declares its second stage, and 1 if only its first
     lonely: str = static()
 
-    def declared(self, picks: Picks) -> Sample:
+    @property
+    def is_calibrated(self) -> bool:
+        return bool(self.margins.listed)
+
+    def declare(self, picks: Picks) -> Sample:
+        """Return the design of the samples with these picks, before any calibration."""
         return self.declaration.sample(
             picks, small_sample=self.small_sample, fpc=self.fpc, lonely=self.lonely, stages=self.stages
         )
 
-    def replications(self, picks: Picks, wanted: Mask, seeds: Seeds) -> Replications:
+    def prepare(self, picks: Picks, wanted: Mask, seeds: Seeds) -> PreparedSamples:
+        """Generate the populations, take and alter the picked rows, declare their design, and calibrate it."""
         population = self.source.population(seeds)
-        drawn, sound = self.source.sample(population, picks, seeds), wanted & picks.get("complete", True)
-        sample = dataclasses.replace(self.declared(picks), is_padded=not is_traced(drawn.rows))
-        if self.margins.listed:
-            margins, complete = self.margins.on(drawn, population)
-            sample, sound = (
-                calibrate_to(sample, margins, self.margins.distance, self.margins.known_size),
-                sound & complete,
-            )
-        return Replications(sample, drawn, population, sound, seeds)
+        drawn = self.source.sample(population, picks, seeds)
+        usable = wanted & picks.get("complete", True)
+        design = dataclasses.replace(self.declare(picks), is_padded=not is_traced(drawn.rows))
 
-    def design(self, plan: Plan, picks: Picks, replicate: Replications, catalogue: Catalogue) -> Design:
-        """Of a single replicate on the host, without its padding."""
-        drawn, margins = replicate.drawn, self.margins
-        if drawn.design is None or not (replicate.sound & replicate.sample.valid).all():
+        if self.is_calibrated:
+            margins, lacks_no_value = self.margins.of_samples(drawn, population)
+            design = calibrate_to(design, margins, self.margins.distance, self.margins.known_size)
+            usable = usable & lacks_no_value
+        return PreparedSamples(design, drawn, population, usable, seeds)
+
+    def design_for_user(self, plan: Plan, picks: Picks, sample: PreparedSamples, catalogue: Catalogue) -> Design:
+        """Return a single replicate, without its padding, as the `Design` that an `on_host` method takes.
+
+        An invalid sample is refused.
+        """
+        drawn = sample.drawn
+        if drawn.design is None or not (sample.usable & sample.design.valid).all():
             raise ElsurveyError("The sample is invalid.")
-        real = drawn.design.weight[0] > 0
-        rows = catalogue.frame(drawn.rows[0, real], [None if own is None else own[0, real] for own in drawn.columns])
-        declared = self.declared(plan.real({name: own for name, own in picks.items() if np.ndim(own) > 1}))
-        design = Design._of(Table(rows, copy=False), declared, "drawn in a study")
-        if margins.listed:
-            listed = [
-                dataclasses.replace(own, values=own.values[:, real])
-                for own in margins.on(drawn, replicate.population)[0]
-            ]
-            design._margins, design._distance = tuple(listed), margins.distance
-            design._sample = calibrate_to(declared, listed, margins.distance, margins.known_size)
+
+        is_real = drawn.design.weight[0] > 0
+        frame = catalogue.frame(drawn.rows[0, is_real], drawn.columns_of_single(is_real))
+        picks_by_row = {name: pick for name, pick in picks.items() if np.ndim(pick) > 1}  # all but "complete"
+        uncalibrated = self.declare(plan.real(picks_by_row))
+        design = Design._of(Table(frame, copy=False), uncalibrated, "drawn in a study")
+
+        if self.is_calibrated:
+            padded_margins, _ = self.margins.of_samples(drawn, sample.population)
+            margins = [dataclasses.replace(margin, values=margin.values[:, is_real]) for margin in padded_margins]
+            design._margins = tuple(margins)
+            design._distance = self.margins.distance
+            design._sample = calibrate_to(uncalibrated, margins, self.margins.distance, self.margins.known_size)
         return design

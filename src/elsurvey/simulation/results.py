@@ -1,6 +1,6 @@
-"""The replicates of a study, and their summary."""
+"""The replicates of a finished study, and their summary."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -18,158 +18,336 @@ from elsurvey.simulation.targets import JOINT_METHODS
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHARES = ["coverage", "coverage_se", "lower_error", "upper_error"]
-_SIZES = ["mean_length", "sd_length", "bias", "mse"]
-_SPREADS = ["empirical_se", "mean_se", "variance_bias"]
-FIGURES = ["coverage", *_SHARES[2:], *_SIZES, *_SPREADS]
-_COLUMNS = ["method", "parameter", *_SHARES, *_SIZES, "failures", *_SPREADS, *(f"{name}_se" for name in FIGURES[1:])]
+# The columns of the summary. A printed study shows the shares, the sizes and the failures.
+_SHARE_COLUMNS = ["coverage", "coverage_se", "lower_error", "upper_error"]
+_SIZE_COLUMNS = ["mean_length", "sd_length", "bias", "mse"]
+_SPREAD_COLUMNS = ["empirical_se", "mean_se", "variance_bias"]
+FIGURES = ["coverage", "lower_error", "upper_error", *_SIZE_COLUMNS, *_SPREAD_COLUMNS]
+_SUMMARY_COLUMNS = [
+    "method",
+    "parameter",
+    *_SHARE_COLUMNS,
+    *_SIZE_COLUMNS,
+    "failures",
+    *_SPREAD_COLUMNS,
+    *(f"{figure}_se" for figure in FIGURES if figure != "coverage"),
+]
+_POWER_COLUMNS = ["method", "parameter", "null", "rejection", "rejection_se", "failures"]
 
 
 def _misses(lower: Floats, upper: Floats, truth: Floats) -> tuple[Mask, Mask]:
-    # An exact estimate must not miss by rounding.
-    slack = np.where(lower == upper, 1e-9 * np.abs(truth), 0)
-    return truth + slack < lower, truth - slack > upper
+    """Return whether the truth lies below each interval, and whether it lies above. Neither holds if an end is NaN."""
+    # An exact estimate, whose interval is a point, must not miss by rounding.
+    tolerance = np.where(lower == upper, 1e-9 * np.abs(truth), 0)
+    return truth + tolerance < lower, truth - tolerance > upper
 
 
-def _flat(**found: figures.Figure) -> dict[str, float]:
-    return {name + end: own for name, figure in found.items() for end, own in zip(("", "_se"), figure)}
+def _as_columns(**figures_by_name: figures.Figure) -> dict[str, float]:
+    """Return each figure's value under its name, and its Monte-Carlo standard error under NAME_se."""
+    columns = {}
+    for name, figure in figures_by_name.items():
+        columns[name] = figure.value
+        columns[f"{name}_se"] = figure.se
+    return columns
 
 
 def for_display(summary: pd.DataFrame, index: list[str]) -> pd.DataFrame:
-    """The main figures, rounded."""
-    frame = summary.set_index(index)[[*_SHARES, *_SIZES, "failures"]]
-    frame[_SHARES] = frame[_SHARES].round(4)
-    frame[_SIZES] = frame[_SIZES].map(lambda value: float(f"{value:.4g}"))
+    """Return the main figures of a summary, rounded for printing, with these columns as the index."""
+    frame = summary.set_index(index)[[*_SHARE_COLUMNS, *_SIZE_COLUMNS, "failures"]]
+    frame[_SHARE_COLUMNS] = frame[_SHARE_COLUMNS].round(4)
+    frame[_SIZE_COLUMNS] = frame[_SIZE_COLUMNS].map(lambda size: float(f"{size:.4g}"))
     return frame
 
 
 class Power(pd.DataFrame):
     """A frame of rejection rates, whose `plot` draws the power curves."""
 
-    def plot(self, ax: "Axes | None" = None, *, parameter: str | None = None) -> "Axes":
-        """Each method's curve, with a band of two Monte-Carlo standard errors. Returns the axes."""
+    def plot(self, ax: "Axes | None" = None, *, parameter: str | None = None) -> "Axes":  # type: ignore[override]
+        """Draw each method's power curve, with a band of two Monte-Carlo standard errors.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default new ones are made.
+        parameter : str, optional
+            The name of the one parameter to show. By default all are shown.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from elsurvey.plots import studies
 
         return studies.power(pd.DataFrame(self), self.attrs["levels"], parameter, ax)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, levels: list[float]) -> "Power":
+        """Wrap a frame of rejection rates from studies at these confidence levels, whose sizes the plot marks."""
         power = cls(frame)
         power.attrs["levels"] = levels
         return power
 
 
 class Simulation(Displayed, Immutable):
-    """The result of `simulate`. A failed replicate stays in, and counts as not covering."""
+    """The replicates of a finished study, and their summaries.
+
+    `simulate` makes one. A failed replicate stays in, and counts as not covering. Printing the study shows the main
+    figures of `summary`, and names the statistic that was used.
+
+    Attributes
+    ----------
+    truth : pandas.Series
+        The values to cover, by the parameters' names.
+    seed : int or jax.Array
+        The seed from which the samples were drawn.
+
+    Examples
+    --------
+    >>> import elsurvey as els
+    >>> study = els.simulate({"y": range(1000)}, els.sampling.Simple(30), els.mean("y"))
+    >>> study.truth.round(2).to_dict()
+    {'y': 499.5}
+    >>> study.summary()[["method", "parameter", "coverage", "failures"]]
+      method parameter  coverage  failures
+    0     el         y     0.954         0
+    """
 
     def __init__(self, study: Study, records: Records) -> None:
-        self._records, self._layout, self._level = records, study.layout, study.request.level
-        self._methods = {label: own if isinstance(own, str) else None for label, own in study.methods.items()}
-        self._truth = records.truth if records.truth.size else study.layout.truth[None]
-        self._statistic, self._seed = study.statistic, study.seed
+        self._records = records
+        self._layout = study.layout
+        self._level = study.request.level
+        self._statistic = study.statistic
+        self._seed = study.seed
+        # The name of each built-in method by its label, and None for a user's, whose function is not kept.
+        self._method_names: dict[str, str | None] = {}
+        for label, method in study.methods.items():
+            self._method_names[label] = method if isinstance(method, str) else None
+        # Of shape (replicates, parameters). The first axis has length one if all replicates share the truth.
+        self._truth = records.truth if records.truth_varies else study.layout.truth[None]
 
     @property
-    def truth(self) -> pd.Series:
-        """The values to cover. If each replicate has its own, these are their means; `replicates()` has them all."""
+    def truth(self) -> "pd.Series[float]":
+        """The values to cover, by the parameters' names.
+
+        If each replicate generates its population, these are the means of the replicates' true values, and
+        `replicates()` lists them all.
+        """
         return pd.DataFrame(self._truth, columns=list(self._layout.names)).mean().rename("truth")
 
     @property
     def seed(self) -> int | jax.Array:
-        """The seed, which with a replicate's number gives its sample through the sampler's `draw`."""
+        """The seed from which the samples were drawn.
+
+        Replicate j is `sampler.draw(population, seed=study.seed, replicate=j)`.
+        """
         return self._seed
 
-    def _row(self, m: int, j: int) -> dict[str, Any]:
-        records, truth = self._records, self._truth[:, j]
-        lower, upper, se = (own[:, m, j] for own in (records.lower, records.upper, records.se))
-        failed, (below, above) = records.status[:, m, j] >= FIRST_FAILURE, _misses(lower, upper, truth)
-        length, error = (upper - lower)[~failed], records.estimate[:, m, j] - truth
-        known = error[np.isfinite(error)]
-        if list(self._methods.values())[m] and np.isfinite(se).any():
+    def _parameter_figures(self, method: int, parameter: int, *, is_built_in: bool) -> dict[str, float]:
+        """Return the figures of the summary for one method and one parameter, which are given by their numbers."""
+        records = self._records
+        place = (slice(None), method, parameter)
+        truth = self._truth[:, parameter]
+        lower = records.lower[place]
+        upper = records.upper[place]
+        status = records.status[place]
+
+        failed = status >= FIRST_FAILURE
+        truth_below, truth_above = _misses(lower, upper, truth)
+        length = (upper - lower)[~failed]
+        error = records.estimate[place] - truth
+        finite_error = error[np.isfinite(error)]
+
+        se = records.se[place]
+        if is_built_in and np.isfinite(se).any():
             # A fit reports no standard error for a sample without variation, but its variance estimator gave zero.
-            se = np.where(np.isnan(se) & (~failed | (records.status[:, m, j] == Status.DEGENERATE)), 0, se)
-        return {"failures": failed.sum()} | _flat(
-            coverage=figures.share(~(failed | below | above)),
-            lower_error=figures.share(below & ~failed),
-            upper_error=figures.share(above & ~failed),
+            has_no_variation = np.isnan(se) & (~failed | (status == Status.DEGENERATE))
+            se = np.where(has_no_variation, 0, se)
+
+        return {"failures": failed.sum()} | _as_columns(
+            coverage=figures.share(~(failed | truth_below | truth_above)),
+            lower_error=figures.share(truth_below & ~failed),
+            upper_error=figures.share(truth_above & ~failed),
             mean_length=figures.mean(length),
-            sd_length=figures.deviation(length),
-            bias=figures.mean(known),
-            mse=figures.mean(known**2),
-            empirical_se=figures.deviation(known),
+            sd_length=figures.standard_deviation(length),
+            bias=figures.mean(finite_error),
+            mse=figures.mean(finite_error**2),
+            empirical_se=figures.standard_deviation(finite_error),
             mean_se=figures.mean(se[np.isfinite(se)]),
             variance_bias=figures.variance_bias(error, se),
         )
 
-    def summary(self) -> pd.DataFrame:
-        """One row for each method and parameter, and for each vector a "joint" row for "el" and "wald".
+    def _joint_figures(self, method: int, target: int) -> dict[str, float]:
+        """Return the coverage and the failures of one method's joint region for all the parameters of one target."""
+        joint = self._records.joint[:, method, target]
+        return {"failures": (joint == JOINT_FAILED).sum()} | _as_columns(coverage=figures.share(joint == 1))
 
-        `coverage`, `lower_error` (the truth is below the interval) and `upper_error` are fractions of all replicates,
-        and with `failures` they account for each. Lengths are over the intervals that exist. `empirical_se` is the
-        standard deviation of the estimates' errors, and `variance_bias` the mean of se² over their variance, less one.
-        Each figure has its Monte-Carlo standard error in `NAME_se`.
+    def summary(self) -> pd.DataFrame:
+        """Return each method's coverage, error rates, lengths and bias, with their Monte-Carlo standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each method and parameter. Under "el" and "wald", an estimand with several parameters also has
+            a row for its joint region, which is named "joint", or "LABEL: joint" among several estimands or domains.
+            That row has only the coverage and the failures. The columns after `method` and `parameter` are:
+
+            - `coverage`, `lower_error`, `upper_error`: the shares of all replicates in which the truth lies inside,
+              below and above the interval. With `failures`, which is a count, they account for every replicate.
+            - `mean_length`, `sd_length`: the mean and standard deviation of the lengths of the intervals that exist.
+            - `bias`, `mse`, `empirical_se`: the mean, mean square and standard deviation of the estimate less the
+              truth.
+            - `mean_se`: the mean of the method's standard errors. A sample with no variation, such as one with no
+              case of a rare event, counts as 0, unless all are so.
+            - `variance_bias`: the mean of se² over `empirical_se`², less one.
+            - `NAME_se`: the Monte-Carlo standard error of each figure NAME.
+
+        Notes
+        -----
+        A share p of R replicates has the Monte-Carlo standard error √(p(1 − p) / R). The other errors come from the
+        delta method, and do not assume that the estimates are normal.
+
+        Examples
+        --------
+        >>> import elsurvey as els
+        >>> population = els.datasets.household_population()
+        >>> study = els.simulate(population, els.sampling.Simple(50), els.mean("income"), methods=["el", "wald"])
+        >>> study.summary()[["method", "coverage", "coverage_se", "lower_error", "upper_error"]].round(3)
+          method  coverage  coverage_se  lower_error  upper_error
+        0     el     0.945        0.007        0.009        0.046
+        1   wald     0.919        0.009        0.005        0.076
         """
-        rows, names = [], self._layout.names
-        for m, (method, kind) in enumerate(self._methods.items()):
-            for target, (label, span) in enumerate(zip(self._layout.labels, self._layout.spans)):
-                own = range(span.start, span.stop)
-                rows += [{"method": method, "parameter": names[j]} | self._row(m, j) for j in own]
-                if len(own) > 1 and kind in JOINT_METHODS:
-                    joint, name = self._records.joint[:, m, target], f"{label}: joint" if label else "joint"
-                    row = {"method": method, "parameter": name, "failures": (joint == JOINT_FAILED).sum()}
-                    rows.append(row | _flat(coverage=figures.share(joint == 1)))
-        return pd.DataFrame(rows, columns=_COLUMNS)
+        layout = self._layout
+        rows: list[dict[str, object]] = []
+        for method, (label, method_name) in enumerate(self._method_names.items()):
+            for target, (target_label, span) in enumerate(zip(layout.target_labels, layout.spans)):
+                parameters = range(span.start, span.stop)
+                for j in parameters:
+                    row_figures = self._parameter_figures(method, j, is_built_in=method_name is not None)
+                    rows.append({"method": label, "parameter": layout.names[j], **row_figures})
+                if len(parameters) > 1 and method_name in JOINT_METHODS:
+                    name = f"{target_label}: joint" if target_label else "joint"
+                    rows.append({"method": label, "parameter": name, **self._joint_figures(method, target)})
+        return pd.DataFrame(rows, columns=_SUMMARY_COLUMNS)
+
+    def _rejections(self, method: int, parameter: int, null_number: int, *, uses_test: bool) -> tuple[Mask, Mask]:
+        """Return the replicates in which a method rejects one of a parameter's null values, and those that failed.
+
+        If the method `uses_test`, the likelihood's stored p-values decide, and otherwise the intervals do.
+        """
+        records = self._records
+        failed = records.status[:, method, parameter] >= FIRST_FAILURE
+        if uses_test:
+            p_value = records.pvalue[:, parameter, null_number]
+            failed = failed | np.isnan(p_value)
+            rejected = p_value < 1 - self._level
+        else:
+            null = self._layout.null[parameter][null_number]
+            below, above = _misses(records.lower[:, method, parameter], records.upper[:, method, parameter], null)
+            rejected = below | above
+        return rejected & ~failed, failed
 
     def power(self) -> Power:
-        """How often each method rejects each value of `null=`, one parameter at a time, at the size 1 − `level`.
+        """Return how often each method rejects each value that was given to `simulate` as `null=`.
 
-        The columns are `method`, `parameter`, `null`, `rejection`, `rejection_se` and `failures`, and `.plot()` draws
-        the curves. "el" uses its test, and any other method rejects what its interval excludes. A failed replicate
-        does not reject.
+        Each parameter is tested alone, at the size 1 − `level`. The method "el" uses its test, and any other rejects
+        the values that its interval excludes. A failed replicate does not reject.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each method, parameter and null value. The columns are `method`, `parameter`, `null`,
+            `rejection` (a share of all replicates), its Monte-Carlo standard error `rejection_se`, and `failures`. The
+            frame's `plot(ax=None, *, parameter=None)` draws the power curves.
+
+        Examples
+        --------
+        >>> import elsurvey as els
+        >>> population = {"y": range(1000)}
+        >>> study = els.simulate(population, els.sampling.Simple(30), els.mean("y"), null=[400, 499.5, 600])
+        >>> study.power()[["null", "rejection", "rejection_se"]].round(3)
+            null  rejection  rejection_se
+        0  400.0      0.467         0.016
+        1  499.5      0.046         0.007
+        2  600.0      0.433         0.016
         """
-        if not self._layout.null:
+        layout = self._layout
+        if not layout.null:
             raise ElsurveyError("This study tested nothing. Give simulate the values to test, as in null=[0, 1, 2].")
-        records, rows = self._records, []
-        for m, (method, kind) in enumerate(self._methods.items()):
-            for j, (name, values) in enumerate(zip(self._layout.names, self._layout.null)):
-                for k, null in enumerate(values):
-                    failed = records.status[:, m, j] >= FIRST_FAILURE
-                    if kind == "el":
-                        failed, rejected = (
-                            failed | np.isnan(records.pvalue[:, j, k]),
-                            records.pvalue[:, j, k] < 1 - self._level,
-                        )
-                    else:
-                        rejected = np.logical_or(*_misses(records.lower[:, m, j], records.upper[:, m, j], null))
-                    rows.append((method, name, null, *figures.share(rejected & ~failed), failed.sum()))
-        columns = ["method", "parameter", "null", "rejection", "rejection_se", "failures"]
-        return Power.of(pd.DataFrame(rows, columns=columns), [self._level])
+        rows = []
+        for method, (label, method_name) in enumerate(self._method_names.items()):
+            for j, (parameter_name, null_values) in enumerate(zip(layout.names, layout.null)):
+                for null_number, null in enumerate(null_values):
+                    rejected, failed = self._rejections(method, j, null_number, uses_test=method_name == "el")
+                    rejection = figures.share(rejected)
+                    rows.append((label, parameter_name, null, rejection.value, rejection.se, failed.sum()))
+        return Power.of(pd.DataFrame(rows, columns=_POWER_COLUMNS), [self._level])
 
     def replicates(self) -> pd.DataFrame:
-        """One row for each replicate, method and parameter.
+        """Return the estimate and the interval of every replicate.
 
-        The columns are `estimate`, `lower`, `upper`, `covered`, `status`, `se`, and `truth` if that varies.
+        For a long run prefer `summary`, which does not build so large a frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each replicate, method and parameter. The columns are `replicate`, `method`, `parameter`,
+            `estimate`, `lower`, `upper`, `covered`, `status` and `se`. If each replicate generates its population and
+            so has its own true value, `truth` is the last.
+
+        Examples
+        --------
+        >>> import elsurvey as els
+        >>> study = els.simulate({"y": range(1000)}, els.sampling.Simple(30), els.mean("y"), replications=3)
+        >>> study.replicates()[["replicate", "estimate", "lower", "upper", "covered"]].round(2)
+           replicate  estimate   lower   upper  covered
+        0          0    519.67  401.23  632.41     True
+        1          1    509.93  403.16  619.53     True
+        2          2    532.73  418.54  646.61     True
         """
-        records, truth = self._records, self._truth[:, None]
-        replicate, method, parameter = np.indices(records.status.shape, np.int32).reshape(3, -1)
-        below, above = _misses(records.lower, records.upper, truth)
+        records = self._records
+        shape = records.status.shape
+        truth = self._truth[:, None]  # with an axis over the methods
+        replicate, method, parameter = np.indices(shape, np.int32).reshape(3, -1)
+        truth_below, truth_above = _misses(records.lower, records.upper, truth)
         columns = {
             "replicate": replicate.astype(int),
-            "method": pd.Categorical.from_codes(method, list(self._methods)),
-            "parameter": pd.Categorical.from_codes(parameter, self._layout.names),
-            **{name: getattr(records, name).ravel() for name in ("estimate", "lower", "upper")},
-            "covered": ~(below | above | (records.status >= FIRST_FAILURE)).ravel(),
-            "status": pd.Categorical.from_codes(records.status.ravel(), [str(status) for status in Status]),
+            "method": pd.Categorical.from_codes(method, pd.Index(list(self._method_names))),
+            "parameter": pd.Categorical.from_codes(parameter, pd.Index(self._layout.names)),
+            "estimate": records.estimate.ravel(),
+            "lower": records.lower.ravel(),
+            "upper": records.upper.ravel(),
+            "covered": ~(truth_below | truth_above | (records.status >= FIRST_FAILURE)).ravel(),
+            "status": pd.Categorical.from_codes(records.status.ravel(), pd.Index([str(status) for status in Status])),
             "se": records.se.ravel(),
         }
-        own = {"truth": np.broadcast_to(truth, records.status.shape).ravel()} if records.truth.size else {}
-        return pd.DataFrame(columns | own)
+        if records.truth_varies:
+            columns["truth"] = np.broadcast_to(truth, shape).ravel()
+        return pd.DataFrame(columns)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Each method's coverage, with two Monte-Carlo standard errors, against the nominal level. Returns the axes."""
+        """Draw each method's coverage, with two Monte-Carlo standard errors, against the nominal level.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default new ones are made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import elsurvey as els
+        >>> study = els.simulate({"y": range(1000)}, els.sampling.Simple(30), els.mean("y"), methods=["el", "wald"])
+        >>> ax = study.plot()
+        """
         from elsurvey.plots import intervals
 
         return intervals.coverage(self.summary(), self._level, ax)
 
     def _display(self) -> tuple[str, pd.DataFrame, list[str]]:
-        title = f"{len(self._records.joint):,} replicates, nominal {100 * self._level:g}%, {self._statistic} statistic"
+        title = f"{self._records.replicates:,} replicates, nominal {100 * self._level:g}%, {self._statistic} statistic"
         return title, for_display(self.summary(), ["method", "parameter"]), []

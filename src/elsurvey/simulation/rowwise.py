@@ -1,71 +1,105 @@
-"""What is worked out again in each replicate, because its columns are generated or altered: functions of one row."""
+"""Functions of one row, which work out again in each replicate whatever depends on its changed columns."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, pytree
+from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, pytree
 from elsurvey.engine.namespace import computed_once, is_traced, xp
 from elsurvey.runtime.functions import Traced, output_size
-from elsurvey.simulation.catalogue import Catalogue
+from elsurvey.simulation.catalogue import Catalogue, Columns
 
-# One row's value in each column, by its position in the catalogue, and a number or a list that is worked out from it.
-Row = Mapping[int, Any]
-OfRow = Callable[[Row], Any]
-_ROWS_COMPARED = 256
+# One row's traced value in each column, by the column's position in the catalogue.
+Row: TypeAlias = Mapping[int, jax.Array]
+Scalar: TypeAlias = jax.Array | float
+ValueOfRow: TypeAlias = Callable[[Row], Scalar]
+ValuesOfRow: TypeAlias = Callable[[Row], Sequence[Scalar]]
+
+_MOST_ROWS_COMPARED = 256
 
 
-def column(position: int) -> OfRow:
+def column_at(position: int) -> ValueOfRow:
+    """Return the function that reads a row's value in the column at this position."""
     return lambda row: row[position]
 
 
-def recoded(value: Any, old: Any, new: Any, otherwise: float) -> Any:
-    """The entry of `new` for the value's place in `old`, whose rows may be several values. NaN stays NaN."""
-    value = jnp.atleast_1d(jnp.asarray(value))
-    found = (value == np.reshape(old, (len(new), -1))).all(axis=1)
-    return jnp.where(jnp.isnan(value).any(), np.nan, jnp.where(found.any(), (found * new).sum(), otherwise))
+def recoded(value: Scalar | Sequence[Scalar], old: Numbers, new: Numbers, otherwise: float) -> jax.Array:
+    """Look a value up in `old`, and return the entry of `new` in the same place, or `otherwise` if it is absent.
+
+    The value may be several numbers, and `old` then has a row of as many for each entry of `new`. NaN stays NaN.
+    """
+    numbers = jnp.atleast_1d(jnp.asarray(value))
+    matches = (numbers == np.reshape(old, (len(new), -1))).all(axis=1)
+    is_missing = jnp.isnan(numbers).any()
+    new_value = jnp.where(matches.any(), (matches * new).sum(), otherwise)
+    return jnp.where(is_missing, np.nan, new_value)
+
+
+def _positions_read_by(function: ValuesOfRow) -> tuple[int, ...]:
+    """Trace a function of one row, and return the positions of the columns that it reads, in order of first use."""
+    positions: list[int] = []
+
+    def note_positions(placeholder: jax.Array) -> Sequence[Scalar]:
+        row: dict[int, jax.Array] = defaultdict(lambda: placeholder)  # it gains each position that is looked up
+        values = function(row)
+        positions[:] = row
+        return values
+
+    output_size(note_positions, "A term", ())
+    return tuple(positions)
 
 
 @pytree
 class RowWise:
-    function: Traced
-    inputs: Ints  # positions. They are data, so that like functions of other columns share compiled code
+    """A traced function of one row, which is applied to every row of every sample."""
+
+    function: Traced  # of a vector that holds the row's value in each input column
+    input_positions: Ints  # these are data, so that like functions of other columns share compiled code
 
     @classmethod
-    def of(cls, function: OfRow) -> "RowWise":
-        """Refuses a function that cannot be traced."""
-        read: dict[int, Any] = {}
+    def of(cls, function: ValuesOfRow) -> "RowWise":
+        """Trace a function of one row, or refuse it if it cannot be traced."""
+        positions = _positions_read_by(function)
+        traced = Traced(lambda values: function(dict(zip(positions, values))), (len(positions),))
+        return cls(traced, np.array(positions, int))
 
-        def noting(value: Any) -> Any:
-            row = defaultdict(lambda: value)  # type: ignore[var-annotated]
-            found = function(row)
-            read.update(dict.fromkeys(row))
-            return found
+    def __call__(self, columns: Columns) -> Floats:
+        """Apply the function to columns of shape (samples, rows). The result has shape (values, samples, rows)."""
+        if is_traced(self.input_positions):
+            return cast(Floats, self._in_kernel(columns))
+        input_columns = [cast(Floats, columns[position]) for position in self.input_positions]
+        inputs = xp.stack(np.broadcast_arrays(*input_columns))
+        points = inputs.reshape(len(inputs), -1).T  # one for each row of each sample
+        return self.function.at_points(points).T.reshape(-1, *inputs.shape[1:])
 
-        output_size(noting, "A term", ())
-        inputs = tuple(read)
-        return cls(Traced(lambda values: function(dict(zip(inputs, values))), (len(inputs),)), np.array(inputs, int))
+    def _in_kernel(self, columns: Columns) -> jax.Array:
+        """Apply the function under a trace, where there is one sample and the input positions are not yet known."""
+        # A traced position can only index an array, so all the columns are stacked, with zeros for the absent ones.
+        blank = np.zeros(next(column.shape for column in columns if column is not None))
+        filled = [blank if column is None else column for column in columns]
+        inputs = computed_once(jnp.stack(filled)[self.input_positions])
+        values_by_row = jax.vmap(self.function.__call__, in_axes=1)(inputs[:, 0])
+        # Sliced, not transposed, so that XLA never interleaves the values of each row.
+        return jnp.stack(jnp.unstack(values_by_row, axis=1))[:, None]
 
-    def __call__(self, columns: Sequence[Any]) -> Floats:
-        """Of shape (values, samples, rows)."""
-        if is_traced(self.inputs):
-            blank = np.zeros(next(own.shape for own in columns if own is not None))
-            values = computed_once(jnp.stack([blank if own is None else own for own in columns])[self.inputs])
-            found = jax.vmap(self.function.__call__, 1)(values[:, 0])
-            # Sliced, not transposed, so that XLA never interleaves the values of each row.
-            return jnp.stack(jnp.unstack(found, axis=1))[:, None]
-        values = xp.stack(np.broadcast_arrays(*(columns[position] for position in self.inputs)))
-        return self.function.at_points(values.reshape(len(values), -1).T).T.reshape(-1, *values.shape[1:])
+    def reproduces(self, catalogue: Catalogue, expected: Floats, rows: Mask, first: int) -> bool:
+        """Say whether the function's values, from number `first` on, are those that the host reads from the table.
 
-    def reproduces(self, catalogue: Catalogue, expected: Floats, rows: Mask, first: int = 0) -> bool:
-        """Whether its values from `first` on are those that the host reads from these rows of the example table."""
-        if not len(index := np.flatnonzero(rows)):
+        `expected` has shape (values, rows of the catalogue's table). An even spread of the marked `rows` is compared.
+        """
+        compared = np.flatnonzero(rows)
+        if not len(compared):
             return False
-        index = index[:: 1 + len(index) // _ROWS_COMPARED]
-        found = self([own[None, index] for own in catalogue.examples])[first : first + len(expected), 0]
-        scale = np.abs(expected[:, index]).max(axis=1, keepdims=True, initial=0)
-        return len(found) == len(expected) and bool((np.abs(found - expected[:, index]) <= 1e-11 * scale).all())
+        compared = compared[:: 1 + len(compared) // _MOST_ROWS_COMPARED]
+
+        all_values = self([column[None, compared] for column in catalogue.examples])
+        values = all_values[first : first + len(expected), 0]
+        if len(values) != len(expected):
+            return False
+        expected = expected[:, compared]
+        scale = np.abs(expected).max(axis=1, keepdims=True, initial=0)
+        return bool((np.abs(values - expected) <= 1e-11 * scale).all())

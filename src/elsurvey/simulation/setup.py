@@ -1,152 +1,245 @@
 """From the arguments of `simulate` to a `Study`. A fault in them is refused here, before any replicate is run."""
 
-import contextlib
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from elsurvey.designs.modes import SmallSample
 from elsurvey.designs.sample import SMALL_STRATUM
 from elsurvey.designs.stratified import LONELY, warn_of_small_strata
+from elsurvey.engine.arrays import Ints
 from elsurvey.errors import ElsurveyError, check_choice
 from elsurvey.estimands.variables import MISSING, refuse_missing
 from elsurvey.methods.base import Request
 from elsurvey.sampling.base import Sampler
-from elsurvey.sampling.plan import Picks, Plan
+from elsurvey.sampling.declaration import Picks
+from elsurvey.sampling.plan import Plan
 from elsurvey.sampling.streams import words_of
 from elsurvey.simulation.catalogue import Catalogue
 from elsurvey.simulation.draws import Draws
-from elsurvey.simulation.margins import read_study_margins
-from elsurvey.simulation.own import METHOD, OwnFunction
-from elsurvey.simulation.own_methods import Answer, OnHost, read_methods
-from elsurvey.simulation.parameters import Subject, read_subjects, read_targets
+from elsurvey.simulation.margins import StudyMargins, read_study_margins
+from elsurvey.simulation.parameters import ParameterLayout, read_targets
 from elsurvey.simulation.readings import ReplicateReading
 from elsurvey.simulation.replicate import Recipe
-from elsurvey.simulation.source import PILOT, Source, depends_on_key, read_alteration, read_population
-from elsurvey.simulation.study import Study
+from elsurvey.simulation.source import (
+    TRIAL_KEY,
+    TRIAL_SEEDS,
+    ColumnSource,
+    depends_on_key,
+    read_alteration,
+    read_population,
+)
+from elsurvey.simulation.study import Method, Study
+from elsurvey.simulation.subjects import Subject, read_subjects
 from elsurvey.simulation.targets import Target
+from elsurvey.simulation.user_functions import METHOD_STREAM, UserFunction
+from elsurvey.simulation.user_methods import AnswerReader, GivenMethod, OnHost, read_methods
 from elsurvey.tables.table import Table, is_name
 
 
 class Options(NamedTuple):
-    """The arguments of `simulate` that decide its numbers."""
+    """The arguments of `simulate` that decide its numbers. Most are still as the user gave them, and unchecked."""
 
     population: Any
     sampler: Sampler
-    estimand: Any
-    methods: Any
+    estimand: object
+    methods: object
     seed: int | jax.Array
     level: float
-    calibrate: Any
+    calibrate: object
     small_sample: SmallSample
     fpc: bool
-    where: Any
-    by: Any
+    where: object
+    by: object
     lonely: str
     missing: str
     response: str | None
     resamples: int
-    alter: Any
-    truth: Any
-    null: Any
-    stages: int
+    alter: object
+    truth: object
+    null: object
+    stages: int  # that a two-stage sample declares: 2, or 1 for a checkpoint of format 1
 
 
-class _Watched(Table):
-    """A table that notes which columns are read."""
+class _WatchedTable(Table):
+    """A table that shares another's data, and notes the names of the columns that are read from it."""
 
     def __init__(self, table: Table) -> None:
-        vars(self).update(vars(table), _cache={})
-        self.read: set = set()
+        vars(self).update(vars(table))
+        self._cache = {}  # a column in the other table's cache would be read unseen
+        self.names_read: set[Hashable] = set()
 
-    def series(self, argument: Any, role: str = "column") -> Any:
-        self.read.update([argument] * is_name(argument))
+    def series(self, argument: Any, role: str = "column") -> "pd.Series[Any]":
+        if is_name(argument):
+            self.names_read.add(argument)
         return super().series(argument, role)
 
 
-def _matched(options: Options, catalogue: Catalogue) -> tuple[Plan, bool]:
-    """The plan, and whether it depends on columns that each replicate generates."""
+def _read_request(options: Options, methods: dict[str, GivenMethod]) -> Request:
+    """Check the level and the number of resamples, and return what every built-in method is asked for."""
+    # The number of resamples is checked and kept only if one of these names is a bootstrap's.
+    built_in_names = " ".join(method for method in methods.values() if isinstance(method, str))
+    checked = Request.of(options.level, built_in_names, 0, options.resamples)
+    integer_seed = options.seed if isinstance(options.seed, int) else 0
+    return Request(checked.level, integer_seed, checked.resamples)
+
+
+def _read_plan(options: Options, catalogue: Catalogue) -> tuple[Plan, bool]:
+    """Match the sampler to the population, and say whether its plan reads columns that differ between replicates."""
     if not catalogue.generated:
         return options.sampler._plan(catalogue.table), False
-    plan = options.sampler._plan(table := _Watched(catalogue.table))
-    return plan, any(depends_on_key(options.population, name) for name in table.read & set(catalogue.generated))
+    table = _WatchedTable(catalogue.table)
+    plan = options.sampler._plan(table)
+    generated_and_read = set(catalogue.generated) & table.names_read
+    return plan, any(depends_on_key(options.population, name) for name in generated_and_read)
 
 
-def _pilot(plan: Plan) -> Picks:
-    """A few samples, which are the same for every seed."""
-    return Draws(plan, PILOT.key if plan.needs_key else 0)(PILOT.numbers)  # type: ignore[arg-type]
+def _trial_picks(plan: Plan) -> Picks:
+    """Draw the samples of the trial replicates, which are the same for every seed."""
+    seed = TRIAL_KEY if plan.needs_key else 0
+    return Draws(plan, seed).picks(TRIAL_SEEDS.numbers)
 
 
-def _has_lonely_strata(recipe: Recipe, draws: Draws) -> bool:
-    """A fault in the design itself is refused here, and not counted as a failure of every replicate."""
-    if draws.shared.keys() == {"weight", "fpc"} and draws.plan.rows >= SMALL_STRATUM:  # a simple sample has none
-        return False
-    plan = draws.plan.widened()
-    first = (draws if plan.needs_key else Draws(plan, 0 if draws.has_key else draws.seed))(np.arange(1))
-    recipe = dataclasses.replace(recipe, declaration=plan.declaration)
-    warn_of_small_strata(recipe.declared(first))
-    if recipe.lonely == "error":
-        return False
-    with contextlib.suppress(ElsurveyError):
-        return not dataclasses.replace(recipe, lonely="error").declared(first)
-    return True
-
-
-def _refuse_constant_gaps(source: Source, pilot: Picks, targets: list[Target]) -> None:
-    """A rare missing value fails its replicate. If all have them, the call is at fault."""
-    drawn = source.sample(source.population(PILOT), pilot, PILOT)
-    assert drawn.design is not None
-    for target in targets:
-        if isinstance(target.reading, ReplicateReading):
-            own = target.reading.variables(drawn)
-            gaps = (np.isnan(own.values).any(axis=0) & own.counted & (drawn.design.weight > 0)).sum(axis=-1)
-            refuse_missing("After alter", int(gaps[0]) * bool(gaps.all()), "error")
-
-
-def set_up(options: Options) -> tuple[Study, Catalogue, list[Subject]]:
-    check_choice("lonely", options.lonely, LONELY)
-    check_choice("missing", options.missing, MISSING)
-    methods, seed = read_methods(options.methods), options.seed
-    checked = Request.of(
-        options.level, " ".join(own for own in methods.values() if isinstance(own, str)), 0, options.resamples
-    )
-    request = Request(checked.level, seed if isinstance(seed, int) else 0, checked.resamples)
-
-    catalogue, model = read_population(options.population)
-    plan, plan_varies = _matched(options, catalogue)
-    pilot = None if options.alter is None else _pilot(plan)
-    alteration = None if pilot is None else read_alteration(options.alter, catalogue, model, pilot)
+def _read_estimands(options: Options, catalogue: Catalogue) -> tuple[list[Subject], list[Target], ParameterLayout]:
+    """Read each estimand in each domain from the population, and give it its true and null values."""
     subjects, names = read_subjects(
         options.estimand,
         catalogue,
-        options.where,
-        options.by,
-        options.missing,
+        where=options.where,
+        by=options.by,
+        missing=options.missing,
         needs_truth=options.truth is None,
         has_response=options.response is not None,
     )
-    asked = {name: getattr(options, name) for name in ("truth", "null", "missing", "response")}
-    targets, layout = read_targets(subjects, names, catalogue, **asked)
-    margins = read_study_margins(options.calibrate, catalogue)
-    for label, f in methods.items():
-        if callable(f):
-            answer = Answer.of(label, f, names)
-            methods[label] = OwnFunction(f, answer.what, answer, (METHOD, label), catalogue, plan.rows)
-    source = Source.of(catalogue, model, alteration)
-    if pilot is not None and options.missing == "error" and any(isinstance(own, str) for own in methods.values()):
-        _refuse_constant_gaps(source, pilot, targets)
+    targets, layout = read_targets(
+        subjects,
+        names,
+        catalogue,
+        truth=options.truth,
+        null=options.null,
+        missing=options.missing,
+        response=options.response,
+    )
+    return subjects, targets, layout
+
+
+def _trace_user_methods(
+    given: dict[str, GivenMethod], catalogue: Catalogue, parameter_names: tuple[str, ...], rows: int
+) -> dict[str, Method]:
+    """Return the methods by label, with each function in jax.numpy traced for samples of this many rows."""
+    methods: dict[str, Method] = {}
+    for label, method in given.items():
+        if callable(method):
+            reader = AnswerReader.of(label, method, parameter_names)
+            methods[label] = UserFunction(
+                method, reader.description, reader, stream=METHOD_STREAM, label=label, catalogue=catalogue, rows=rows
+            )
+        else:
+            methods[label] = method
+    return methods
+
+
+def _refuse_gaps_in_every_sample(source: ColumnSource, trial_picks: Picks, targets: list[Target]) -> None:
+    """Refuse an alteration that leaves missing values in every trial sample.
+
+    A rare missing value only fails its replicate. If all samples have them, the call is at fault.
+    """
+    drawn = source.sample(source.population(TRIAL_SEEDS), trial_picks, TRIAL_SEEDS)
+    assert drawn.design is not None
+    for target in targets:
+        if isinstance(target.reading, ReplicateReading):
+            variables = target.reading.variables(drawn)
+            is_gap = np.isnan(variables.values).any(axis=0) & variables.counted & (drawn.design.weight > 0)
+            gaps_per_sample = is_gap.sum(axis=-1)
+            if gaps_per_sample.all():
+                refuse_missing("After alter", int(gaps_per_sample[0]), "error")
+
+
+def _seed_the_draws(
+    seed: int | jax.Array, plan: Plan, source: ColumnSource, methods: dict[str, Method]
+) -> tuple[Draws, Ints | None]:
+    """Return the study's draws, and the words of its key, or None if nothing needs a key."""
+    if not isinstance(seed, int) or plan.needs_key or source.model is not None:
+        key = words_of(seed)
+        return Draws(plan, key), key
 
     # A whole number keeps its samples whatever else the study holds, so users' functions get a key made from it.
-    has_key = plan.needs_key or model is not None or not isinstance(seed, int)
-    has_own = alteration is not None or not all(isinstance(own, str) for own in methods.values())
-    key = words_of(seed) if has_key or has_own else None
-    draws = Draws(plan, key if key is not None and has_key else request.seed)
-    recipe = Recipe(
-        plan.declaration, source, margins, options.small_sample, bool(options.fpc), options.stages, options.lonely
+    has_user_method = not all(isinstance(method, str) for method in methods.values())
+    if source.alteration is not None or has_user_method:
+        return Draws(plan, seed), words_of(seed)
+    return Draws(plan, seed), None
+
+
+def _recipe(options: Options, plan: Plan, source: ColumnSource, margins: StudyMargins) -> Recipe:
+    """Gather what turns the plan's drawn rows into a sample to analyse."""
+    return Recipe(
+        declaration=plan.declaration,
+        source=source,
+        margins=margins,
+        small_sample=options.small_sample,
+        fpc=bool(options.fpc),
+        stages=options.stages,
+        lonely=options.lonely,
     )
-    needs_table = plan_varies or any(isinstance(own, OnHost) for own in methods.values())
+
+
+def _has_lonely_strata(recipe: Recipe, draws: Draws) -> bool:
+    """Declare the design of one sample, and say whether it has strata of one unit, for which `lonely=` has a rule.
+
+    A fault in the design itself is refused here, and not counted as a failure of every replicate. This also warns of
+    small strata.
+    """
+    is_simple_sample = draws.shared_picks.keys() == {"weight", "fpc"}
+    if is_simple_sample and draws.plan.rows >= SMALL_STRATUM:
+        return False
+
+    plan = draws.plan.widened()
+    if not plan.needs_key:
+        draws = Draws(plan, 0 if draws.has_key else draws.seed)
+    picks = draws.picks(np.arange(1))
+    recipe = dataclasses.replace(recipe, declaration=plan.declaration)
+    warn_of_small_strata(recipe.declare(picks))
+    if recipe.lonely == "error":  # then the declaration above would have refused them
+        return False
+
+    try:
+        dataclasses.replace(recipe, lonely="error").declare(picks)
+    except ElsurveyError:
+        return True
+    return False
+
+
+def set_up(options: Options) -> tuple[Study, Catalogue, list[Subject]]:
+    """Check the options and make their study. The catalogue and the subjects are returned for its signature."""
+    check_choice("lonely", options.lonely, LONELY)
+    check_choice("missing", options.missing, MISSING)
+    given_methods = read_methods(options.methods)
+    request = _read_request(options, given_methods)
+
+    catalogue, model = read_population(options.population)
+    plan, plan_varies = _read_plan(options, catalogue)
+    alteration = None
+    if options.alter is not None:
+        trial_picks = _trial_picks(plan)
+        alteration = read_alteration(options.alter, catalogue, model, trial_picks)
+
+    # These steps list the columns that they need in the catalogue, so the source is made after them.
+    subjects, targets, layout = _read_estimands(options, catalogue)
+    margins = read_study_margins(options.calibrate, catalogue)
+    methods = _trace_user_methods(given_methods, catalogue, layout.names, plan.rows)
+    source = ColumnSource.of(catalogue, model, alteration)
+
+    has_built_in_method = any(isinstance(method, str) for method in methods.values())
+    if alteration is not None and options.missing == "error" and has_built_in_method:
+        _refuse_gaps_in_every_sample(source, trial_picks, targets)
+
+    draws, key = _seed_the_draws(options.seed, plan, source, methods)
+    recipe = _recipe(options, plan, source, margins)
+    needs_tables = plan_varies or any(isinstance(method, OnHost) for method in methods.values())
     study = Study(
         recipe=recipe,
         draws=draws,
@@ -155,8 +248,8 @@ def set_up(options: Options) -> tuple[Study, Catalogue, list[Subject]]:
         methods=methods,
         request=request,
         key=key,
-        catalogue=catalogue if needs_table else None,
+        catalogue=catalogue if needs_tables else None,
         sampler=options.sampler if plan_varies else None,
-        is_lonely=_has_lonely_strata(recipe, draws),
+        has_lonely_strata=_has_lonely_strata(recipe, draws),
     )
     return study, catalogue, subjects

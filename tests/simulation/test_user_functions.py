@@ -13,7 +13,7 @@ import pytest
 import elsurvey as els
 from elsurvey import sampling
 from elsurvey.simulation import simulate as entry
-from elsurvey.simulation.readings import ReadOnHost, ReplicateReading
+from elsurvey.simulation.readings import HostReading, ReplicateReading
 
 SAMPLER, FIGURES = sampling.Pareto("size", 60), ["estimate", "lower", "upper"]
 
@@ -75,13 +75,14 @@ CASES = {
     ),
     "marked response": (els.mean("y"), {"response": "answered ~ x"}, ReplicateReading),
     "unmarked response": (els.total("y"), {"response": "~ size"}, ReplicateReading),
-    "pandas": (els.glm("y ~ x.between(3, 5)"), {}, ReadOnHost),
+    "pandas": (els.glm("y ~ x.between(3, 5)"), {}, HostReading),
 }
 
 
 @pytest.mark.filterwarnings("ignore:response= assumes", "ignore:.*of 3 replicates")
 @pytest.mark.parametrize(
-    "case", [pytest.param(own, marks=[pytest.mark.slow] * ("response" in own or own == "equation")) for own in CASES]
+    "case",
+    [pytest.param(case, marks=[pytest.mark.slow] * ("response" in case or case == "equation")) for case in CASES],
 )
 def test_an_altered_replicate_is_the_single_fit_of_the_altered_sample(population, study, readings, case):
     estimand, options, kind = CASES[case]
@@ -103,7 +104,7 @@ def test_a_transform_keeps_what_it_learnt_from_the_population(population, study,
         return {"x": 2 * sample["x"]}
 
     found = study(estimand=els.glm("y ~ center(x)"), alter=alter, methods="wald", replications=2)
-    assert readings == [ReadOnHost]
+    assert readings == [HostReading]
     written = els.glm(f"y ~ I(x - {float(population['x'].mean())!r})")
     expected = study(estimand=written, alter=alter, methods="wald", replications=2)
     assert readings == [ReplicateReading]
@@ -257,7 +258,9 @@ def test_a_sample_too_long_for_its_room_is_finished_on_the_host(population, stud
     designs = [sampler.draw(population, seed=key, replicate=j) for j in range(10)]
     assert 0 < sum(len(design.weights) > 40 for design in designs) < 10
     for method in ("wald", "total"):
-        np.testing.assert_allclose(of(result, method, "estimate"), [2 * own.weights @ own.data["y"] for own in designs])
+        np.testing.assert_allclose(
+            of(result, method, "estimate"), [2 * design.weights @ design.data["y"] for design in designs]
+        )
 
 
 def test_a_changed_function_is_another_study(study, tmp_path):
@@ -319,7 +322,9 @@ def every_ninth(key, population):
 def test_a_users_sampler_is_resumed_and_pickled_for_workers(population, study, tmp_path, monkeypatch, sampler):
     study(sampler=sampler, methods="wald", replications=3, checkpoint=tmp_path)
     run = entry.run_locally
-    monkeypatch.setattr(entry, "run_locally", lambda own, chunks: run(pickle.loads(cloudpickle.dumps(own)), chunks))
+    monkeypatch.setattr(
+        entry, "run_locally", lambda runner, chunks: run(pickle.loads(cloudpickle.dumps(runner)), chunks)
+    )
     result = study(sampler=sampler, methods="wald", replications=6, checkpoint=tmp_path)
     expected = [
         sampler.draw(population, seed=5, replicate=j).fit(els.mean("y")).confint(method="wald")[0] for j in range(6)

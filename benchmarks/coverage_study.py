@@ -22,7 +22,7 @@ def print_table(rows):
 
 
 def _spread(analysis, *_):
-    return analysis.gather("spread"), None
+    return np.concatenate([part.jackknife_se for part in analysis.parts], axis=1), None
 
 
 def _all_intervals(frame, target, names, sample):

@@ -30,7 +30,7 @@ def shared_compiled_code(tmp_path_factory):
 def no_earlier_work(monkeypatch):
     """Whether work is compiled depends on what the process has done before, and a test's route must not."""
     monkeypatch.setattr(costs, "_seconds_spent", {})
-    monkeypatch.setattr(pilots, "_in_use", {})
+    monkeypatch.setattr(pilots, "_prunings_by_shape", {})
 
 
 @pytest.fixture(scope="session")

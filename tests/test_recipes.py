@@ -18,6 +18,6 @@ def test_the_recipe_runs(kind, tmp_path, monkeypatch):
     blocks = re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
     assert f"check_{kind}(" in blocks[-1]
     names = {"__name__": "recipe"}
-    with mock.patch.dict(methods.METHODS):
+    with mock.patch.dict(methods.METHODS), mock.patch.dict(methods.CAUSES):
         for block in blocks:
             exec(compile(block, f"{kind}.md", "exec", dont_inherit=True), names)

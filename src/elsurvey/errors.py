@@ -73,7 +73,7 @@ def _plain_repr(entry: Any) -> str:
     return repr(entry.item() if hasattr(entry, "item") else entry)
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
+def list_for_message(items: Iterable[Any], most: int = 5) -> str:
     """List the first few items for a message, as in "'a', 'b' and 3 more"."""
     texts = [_plain_repr(entry) for entry in items]
     listed = ", ".join(texts[:most])
@@ -82,7 +82,7 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     return listed
 
 
-def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
+def unknown_name_message(kind: str, name: Any, known: Iterable[Any]) -> str:
     """The message for a name that is not among the `known` ones. It suggests the nearest, or else lists them."""
     choices = list(known)
     choice_by_lower_case = {str(choice).lower(): choice for choice in choices}
@@ -90,7 +90,7 @@ def unknown(kind: str, name: Any, known: Iterable[Any]) -> str:
     if nearest:
         hint = f"Did you mean {choice_by_lower_case[nearest[0]]!r}?"
     else:
-        hint = f"The choices are {listing(choices, _MOST_CHOICES_LISTED)}."
+        hint = f"The choices are {list_for_message(choices, _MOST_CHOICES_LISTED)}."
     return f"Unknown {kind} {name!r}. {hint}"
 
 
@@ -98,7 +98,7 @@ def check_choice(kind: str, value: Any, choices: Iterable[str]) -> None:
     """Refuse a value that is not one of the choices. `kind` is what the message calls it."""
     known = list(choices)
     if not isinstance(value, str) or value not in known:
-        raise ElsurveyError(unknown(kind, value, known))
+        raise ElsurveyError(unknown_name_message(kind, value, known))
 
 
 def check_fraction(name: str, value: Any) -> float:
@@ -130,7 +130,7 @@ def checked_keywords(function: Callable[P, T]) -> Callable[P, T]:
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         for keyword in kwargs:
             if keyword not in parameter_names:
-                raise UnknownKeywordError(unknown("keyword", keyword, parameter_names))
+                raise UnknownKeywordError(unknown_name_message("keyword", keyword, parameter_names))
         return function(*args, **kwargs)
 
     return checked

@@ -116,7 +116,7 @@ def progress_display(what: str, unit: str = "steps", *, visible: bool = True) ->
             display.join()
 
 
-def shown(steps: Iterable[T], count: int, what: str) -> Iterator[T]:
+def with_progress(steps: Iterable[T], count: int, what: str) -> Iterator[T]:
     """Yield the `count` steps inside a `progress_display` that shows how many are done.
 
     If an outer display is showing and has no total, the steps are counted on that one.

@@ -104,7 +104,7 @@ def test_a_batch_of_domains_equals_one_fit_after_another(cluster, fpc):
     design = els.Design(table, weight=generator.uniform(1, 2, 900), strata="h", cluster=cluster, fpc=fpc)
     for estimand in (els.mean("y"), els.total("y"), els.proportion("k"), els.quantile("y")):
         fits = design.fit(estimand, by="d", where=domain != 3, missing="drop")
-        assert len(fits._solved) < 5 < 16 < len(fits)
+        assert len(fits._domain_batches) < 5 < 16 < len(fits)
         alone = {label: design.fit(estimand, where=(domain == label) & (domain != 3), missing="drop") for label in fits}
         expected = pd.concat({label: fit.summary() for label, fit in alone.items()}, names=["d"])
         pd.testing.assert_frame_equal(fits.summary(), expected, rtol=1e-7)
@@ -136,7 +136,7 @@ def test_a_domain_of_a_batch_answers_as_one_fitted_alone(layout):
     design = _LAYOUTS[layout](table := _sparse_survey(300))
     fits = design.fit(els.mean("y"), by="d")
     alone = {label: design.fit(els.mean("y"), where=table["d"] == label) for label in (0, 2)}
-    assert len(fits._solved) == 1
+    assert len(fits._domain_batches) == 1
 
     def answers(fits):
         fit, both = fits[0], els.join({label: fits[label] for label in alone})

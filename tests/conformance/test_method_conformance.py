@@ -9,7 +9,7 @@ import pytest
 
 import elsurvey as els
 from elsurvey import methods
-from elsurvey.methods.base import Intervals, Request, resamples_its_units
+from elsurvey.methods.base import Intervals, Request, is_bootstrap
 
 ROWS = 60
 POPULATION_SIZE = 600
@@ -147,7 +147,7 @@ def _check_invariance(name, estimand, *, has_units):
     if has_units:
         in_other_units = _ends(name, estimand, table.assign(y=1000 * table["y"], x=1000 * table["x"]))
         np.testing.assert_allclose(in_other_units, 1000 * ends, rtol=1e-6, err_msg="the ends must follow the units")
-    if not resamples_its_units(name):  # a seed's resamples follow the order of the rows
+    if not is_bootstrap(name):  # a seed's resamples follow the order of the rows
         backwards = _ends(name, estimand, table[::-1])
         np.testing.assert_allclose(backwards, ends, rtol=1e-6, err_msg="the order of the rows must not matter")
 
@@ -159,7 +159,7 @@ def _batch(estimand, tables, compile=False):
 
 def _comparable_samples(name):
     """Return how many samples of a batch or a study have a single fit's interval. Only the first has its resamples."""
-    return 1 if resamples_its_units(name) else 2
+    return 1 if is_bootstrap(name) else 2
 
 
 def _check_batch(name, estimand):

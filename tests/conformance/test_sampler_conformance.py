@@ -12,7 +12,7 @@ from scipy import stats
 
 import elsurvey as els
 from elsurvey import sampling
-from elsurvey.sampling.streams import SAMPLING_STREAM, generators, replicate_key, words_of
+from elsurvey.sampling.streams import SAMPLING_STREAM, generators, key_words, replicate_key
 from elsurvey.tables.table import Table
 
 SEED = 7
@@ -77,7 +77,7 @@ def draw_many(plan, seed):
     if isinstance(seed, int) and not plan.needs_key:
         return plan.draw(generators(seed, range(DRAWS)))
 
-    seed_words = words_of(seed)
+    seed_words = key_words(seed)
 
     def draw_with_key(replicates):
         return plan.draw_with_key(replicate_key(seed_words, replicates, SAMPLING_STREAM), replicates)
@@ -91,7 +91,7 @@ def draw_many(plan, seed):
 
 def check_the_weights_are_unbiased(sampler, population, seed, bias):
     """Each row's weight, or 0 if it is not drawn, has the mean 1. So a row of weight 1/π is drawn π of the time."""
-    plan = sampler._plan(Table(population)).widened()
+    plan = sampler._plan_for_study(Table(population)).widened()
     picks = draw_many(plan, seed)
     weight = plan.declaration.sample(picks, small_sample=True, fpc=True).weight
     weight_of_row = np.zeros((DRAWS, len(population)))

@@ -202,5 +202,5 @@ def test_a_batch_of_domains_equals_single_fits(people, fay, estimand):
     domain, design = np.minimum(people.index // 20, 3), replicated(people, fay)
     fits = design.fit(estimand, by=domain, where=domain != 1)
     alone = {label: design.fit(estimand, where=(domain == label) & (domain != 1)).to_frame() for label in range(4)}
-    assert len(fits._solved) == 1
+    assert len(fits._domain_batches) == 1
     pd.testing.assert_frame_equal(fits.to_frame(), pd.concat(alone, names=["domain"]), rtol=1e-9)

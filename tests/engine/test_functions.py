@@ -14,7 +14,7 @@ from jax import lax
 
 import elsurvey as els
 from elsurvey.runtime import compiled
-from elsurvey.runtime.functions import Traced
+from elsurvey.runtime.functions import TracedFunction
 
 AT = np.array([1.5, 2.0])
 
@@ -55,7 +55,7 @@ AS_CODE = {
 @pytest.mark.parametrize("kind", [*AS_DATA, *AS_CODE])
 def test_each_function_keeps_its_own_numbers(kind):
     scales = [np.array([2.0, 0]), np.array([3.0, 0])]
-    first, second = (Traced((AS_DATA | AS_CODE)[kind](scale), (2,)) for scale in scales)
+    first, second = (TracedFunction((AS_DATA | AS_CODE)[kind](scale), (2,)) for scale in scales)
     for scale in scales:
         scale[0] = 100
     assert first != second and first.at_points(AT[None]).item() == 3
@@ -67,24 +67,24 @@ def test_each_function_keeps_its_own_numbers(kind):
 def test_a_derivative_rule_is_part_of_the_function_and_is_read_at_once():
     scale, traced = np.zeros(2), []
     for scale[0] in (1, 2):
-        traced.append(Traced(lambda t, square=with_rule(scale): square(t[0]), (2,)))  # noqa: B008
+        traced.append(TracedFunction(lambda t, square=with_rule(scale): square(t[0]), (2,)))  # noqa: B008
     scale[0] = 100
     assert [function.value_and_gradient(AT)[1][0, 0] for function in traced] == [1.5, 3]
 
 
 def test_a_pickled_function_keeps_its_numbers():
     scale = np.array([2.0, 0])
-    traced = Traced(lambda t: scale @ t, (2,))
+    traced = TracedFunction(lambda t: scale @ t, (2,))
     scale[0] = 100
     assert pickle.loads(cloudpickle.dumps(traced)).at_points(AT[None]).item() == 3
 
 
 def test_only_the_latest_functions_are_kept(monkeypatch):
     monkeypatch.setattr(compiled, "_MOST_USERS_KERNELS", 2)
-    monkeypatch.setattr(compiled, "_users", type(compiled._users)())
+    monkeypatch.setattr(compiled, "_users_kernels", type(compiled._users_kernels)())
     client, programs, executables = jax.devices()[0].client, [], []
     for power in range(2, 8):
-        traced = Traced(lambda t, power=power: t**power, (2,))
+        traced = TracedFunction(lambda t, power=power: t**power, (2,))
         np.testing.assert_allclose(traced.at_points(AT[None])[0], AT**power)
         programs.append(weakref.ref(traced.program))
         gc.collect()

@@ -16,13 +16,15 @@ def float64():
         yield
 
 
-@pytest.mark.parametrize("count", [0, 1, numerics.SPELT_OUT, numerics.SPELT_OUT + 1])
+@pytest.mark.parametrize("count", [0, 1, numerics.MOST_SPELT_OUT, numerics.MOST_SPELT_OUT + 1])
 def test_combine_is_a_product_and_refuses_unequal_lengths(count):
     generator = np.random.default_rng(0)
     coefficients, rows = generator.normal(size=count), generator.normal(size=(count, 2, 3))
-    np.testing.assert_allclose(jax.jit(numerics.combine)(coefficients, rows), np.tensordot(coefficients, rows, 1))
+    np.testing.assert_allclose(
+        jax.jit(numerics.linear_combination)(coefficients, rows), np.tensordot(coefficients, rows, 1)
+    )
     with pytest.raises(TypeError, match="coefficients for"):
-        jax.eval_shape(numerics.combine, np.ones(count + 1), rows)
+        jax.eval_shape(numerics.linear_combination, np.ones(count + 1), rows)
 
 
 @pytest.mark.parametrize("size", [numerics._MOST_UNROLLED, numerics._MOST_UNROLLED + 1])
@@ -38,7 +40,7 @@ def test_eliminate_solves_and_drops_a_dependent_column(size):
 
 
 @pytest.mark.parametrize("count", [_FUSED_COLUMNS, _FUSED_COLUMNS + 1])
-@pytest.mark.parametrize("groups", [1, numerics.SPELT_OUT + 1])
+@pytest.mark.parametrize("groups", [1, numerics.MOST_SPELT_OUT + 1])
 def test_moments_equal_the_dense_ones(count, groups):
     generator, n = np.random.default_rng(0), 40
     share, size, value = generator.uniform(0.5, 1, (3, n))

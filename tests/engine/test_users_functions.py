@@ -13,7 +13,7 @@ from jax import lax
 
 import elsurvey as els
 from elsurvey.runtime.batching import Batch
-from elsurvey.runtime.functions import Traced
+from elsurvey.runtime.functions import TracedFunction
 
 BIG = 1.7e15
 
@@ -41,7 +41,7 @@ def _apply(function, point):
 @pytest.mark.parametrize("nesting", NESTED)
 def test_arithmetic_keeps_its_order_in_a_kernel(nesting):
     points = np.random.default_rng(0).uniform(1, 2, (64, 3))
-    traced = Traced(NESTED[nesting](lambda v: jnp.stack([f(v, jnp) for f in ORDERED.values()])), (3,))
+    traced = TracedFunction(NESTED[nesting](lambda v: jnp.stack([f(v, jnp) for f in ORDERED.values()])), (3,))
     with np.errstate(over="ignore"):
         expected = np.stack([f(points.T, np) for f in ORDERED.values()], axis=1)
     np.testing.assert_array_equal(Batch(traced, 3).run(_apply, np.zeros(64, int), points), expected)
@@ -92,10 +92,10 @@ def test_what_jax_cannot_differentiate_is_refused(design):
 
 
 def test_a_lambda_is_pickled_by_value():
-    assert pickle.loads(pickle.dumps(Traced(lambda t: 2 * t, (1,)))).at_points(np.ones((1, 1))).item() == 2
+    assert pickle.loads(pickle.dumps(TracedFunction(lambda t: 2 * t, (1,)))).at_points(np.ones((1, 1))).item() == 2
     lock = threading.Lock()
     with pytest.raises(els.ElsurveyError, match="cannot be pickled"):
-        pickle.dumps(Traced(lambda t: t + lock.locked(), (1,)))
+        pickle.dumps(TracedFunction(lambda t: t + lock.locked(), (1,)))
 
 
 @pytest.mark.slow

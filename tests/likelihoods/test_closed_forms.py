@@ -8,7 +8,7 @@ import pytest
 import elsurvey as els
 from elsurvey.engine.equations import Equations
 from elsurvey.estimands.families import FAMILIES, Score
-from elsurvey.estimands.fitted_glm import Repeated
+from elsurvey.estimands.fitted_glm import TrialEquations
 
 
 def one_lane(tree):
@@ -58,7 +58,7 @@ EQUATIONS = {
     "quantiles": (els.quantile("y", [0.3, 0.6]), lambda equations: equations),
     "poverty": (els.poverty_rate("y", previous="x"), lambda equations: equations),
     "gamma": (els.glm("y ~ x", family="gamma", link="log"), lambda equations: equations),
-    "trials": (els.glm("event ~ x", family="binomial"), lambda single: Repeated(single, 1 + single.x[:, 1] ** 2)),
+    "trials": (els.glm("event ~ x", family="binomial"), lambda single: TrialEquations(single, 1 + single.x[:, 1] ** 2)),
 }
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import elsurvey as els
 from elsurvey.sampling import Custom, Given, Poisson, TwoStage
-from elsurvey.sampling.streams import key_of, replicate_key, words_of
+from elsurvey.sampling.streams import key_from_words, key_words, replicate_key
 from elsurvey.tables.table import Table
 
 KEY = jax.random.key(3)
@@ -25,7 +25,7 @@ def some_of_kind_b(key, population):
 def test_a_function_gets_the_replicates_key_and_whole_columns():
     design = Custom(some_of_kind_b).draw(POPULATION, seed=KEY, replicate=6)
     with jax.enable_x64():
-        order = np.asarray(jax.random.permutation(key_of(replicate_key(words_of(KEY), 6, 0)), 20))
+        order = np.asarray(jax.random.permutation(key_from_words(replicate_key(key_words(KEY), 6, 0)), 20))
     np.testing.assert_array_equal(design.data.index, order[order % 2 == 1][:4])
     declared = els.Design(design.data, prob="p", fpc="p").fit(els.total("y"))
     np.testing.assert_allclose(design.fit(els.total("y")).confint(), declared.confint())
@@ -116,7 +116,7 @@ def test_a_study_marks_bad_draws_and_knows_its_function(tmp_path):
     with pytest.warns(els.ElsurveyWarning):
         found = study(window(20), replications=40, seed=KEY).replicates()["estimate"].to_numpy()
     with jax.enable_x64():
-        keys = key_of(replicate_key(words_of(KEY), np.arange(40), 0))
+        keys = key_from_words(replicate_key(key_words(KEY), np.arange(40), 0))
         first = np.array([jax.random.randint(key, (), 0, 20) for key in keys])
     np.testing.assert_allclose(found, np.where(first < 16, (first + 2) ** 2 + 2, np.nan))
     with pytest.raises(els.ElsurveyError, match="sampler"):

@@ -16,7 +16,7 @@ from elsurvey import sampling
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.runs import runs_and_places
 from elsurvey.sampling.shuffle import Shuffle
-from elsurvey.sampling.streams import as_key, generators, read_seed, replicate_key, words_of
+from elsurvey.sampling.streams import as_key, generators, key_words, read_seed, replicate_key
 from elsurvey.tables.table import Table
 
 KEY, DRAWS, RARE = jax.random.key(0), 60_000, 1e-4
@@ -42,7 +42,7 @@ def make(kind, n, **options):
 
 
 def keys(draws):
-    return replicate_key(words_of(KEY), np.arange(draws), 0)
+    return replicate_key(key_words(KEY), np.arange(draws), 0)
 
 
 def with_key(plan, draws=DRAWS):
@@ -80,7 +80,7 @@ def test_every_sample_and_pair_has_its_exact_chance(kind):
     stratum, place = runs_and_places([len(size) for size in SIZES])
     mixed = np.lexsort([stratum, place])
     table = Table({"size": np.concatenate(SIZES)[mixed], "stratum": stratum[mixed]})
-    plan = make(kind, dict(enumerate(COUNTS)), strata="stratum")._plan(table)
+    plan = make(kind, dict(enumerate(COUNTS)), strata="stratum")._plan_for_study(table)
     picks = with_key(pickle.loads(pickle.dumps(plan)))
     assert_same_layout(picks, plan.draw(generators(0, range(2))))
     assert (stratum[mixed][picks["index"]] == picks["strata"]).all() and plan.counts == tuple(COUNTS)
@@ -107,7 +107,7 @@ def test_longer_lists_agree_with_an_integer_seeds_draws(kind):
     """Here a stratum, or an RHC group, spans several columns. The draws under an integer seed are the peer."""
     size, draws = np.random.default_rng(1).gamma(1.5, 1, 150) + 0.2, 10_000
     table = Table({"size": size, "stratum": np.arange(150) % 5 < 2})
-    plan = make(kind, {False: 3, True: 25}, strata="stratum")._plan(table)
+    plan = make(kind, {False: 3, True: 25}, strata="stratum")._plan_for_study(table)
     both = with_key(plan, draws), plan.draw(generators(0, range(draws)))
     ours, theirs = (held.T @ held for held in ((hits(picks, 150) > 0).astype(float) for picks in both))
     # Given their sum, two counts of one chance are hypergeometric, which is narrower than this.
@@ -119,7 +119,9 @@ def test_longer_lists_agree_with_an_integer_seeds_draws(kind):
 
 def test_poisson_draws_units_independently():
     size, stratum = np.append(np.random.default_rng(2).gamma(2, 1, 149) + 0.1, 99), np.arange(150) % 2
-    plan = sampling.Poisson("size", {0: 4, 1: 9}, strata="stratum")._plan(Table({"size": size, "stratum": stratum}))
+    plan = sampling.Poisson("size", {0: 4, 1: 9}, strata="stratum")._plan_for_study(
+        Table({"size": size, "stratum": stratum})
+    )
     p = np.stack([sampling.inclusion_probabilities(size[h::2], n) for h, n in enumerate((4, 9))], axis=1).ravel()
     both = with_key(plan, 20_000), plan.draw(generators(0, range(20_000)))
     assert_same_layout(*both)
@@ -166,7 +168,10 @@ def test_one_pass_mixes_a_long_list():
     ids=["without", "with replacement"],
 )
 def test_two_stages_give_each_pair_of_rows_its_chance(first, design, m):
-    plan, cluster = sampling.TwoStage(first, "cluster", m)._plan(Table(CLUSTERED)), CLUSTERED["cluster"].to_numpy()
+    plan, cluster = (
+        sampling.TwoStage(first, "cluster", m)._plan_for_study(Table(CLUSTERED)),
+        CLUSTERED["cluster"].to_numpy(),
+    )
     picks, length = with_key(plan), LENGTHS[cluster]
     assert_same_layout(picks, plan.draw(generators(0, range(2))))
     assert plan.rows_per_draw == m and (picks["cluster"] == np.arange(plan.rows) // m).all()
@@ -188,7 +193,7 @@ def test_two_stages_give_each_pair_of_rows_its_chance(first, design, m):
 def test_ragged_samples_say_whether_they_fit():
     lengths = np.array([1, 2, 3] * 30 + [40] * 10)
     cluster = np.repeat(np.arange(100), lengths)
-    plan = sampling.TwoStage(sampling.Simple(20), "cluster", 30)._plan(Table({"cluster": cluster}))
+    plan = sampling.TwoStage(sampling.Simple(20), "cluster", 30)._plan_for_study(Table({"cluster": cluster}))
     wide, narrow = plan.widened(), type(plan)(**vars(plan) | {"ragged_rows": 96})
     assert plan.rows_per_draw == 0 and plan.rows < wide.rows == 330
     for draw in (lambda plan: with_key(plan, 2000), lambda plan: plan.draw(generators(0, range(2000)))):
@@ -204,7 +209,7 @@ def test_ragged_samples_say_whether_they_fit():
 
 def test_draw_gives_the_replicates_real_rows_whatever_the_flags():
     sampler = sampling.TwoStage(sampling.Simple(4), "cluster", 3)
-    picks = with_key(sampler._plan(Table(CLUSTERED)), 8)
+    picks = with_key(sampler._plan_for_study(Table(CLUSTERED)), 8)
     with jax.threefry_partitionable(not jax.threefry_partitionable.value):
         seeds = [jax.random.key(0), jax.random.PRNGKey(0), jax.random.key(0, impl="rbg"), as_key(0)]
         for j, seed in zip((0, 3, 5, 7), seeds):
@@ -217,7 +222,7 @@ def test_draw_gives_the_replicates_real_rows_whatever_the_flags():
 def test_like_populations_have_one_structure(kind):
     def plan(seed, labels):
         size = np.random.default_rng(seed).uniform(1, 2, 40)
-        return make(kind, 4, strata="stratum")._plan(Table({"size": size, "stratum": labels * 20}))
+        return make(kind, 4, strata="stratum")._plan_for_study(Table({"size": size, "stratum": labels * 20}))
 
     (leaves, structure), (others, like) = jax.tree.flatten(plan(0, ["a", "b"])), jax.tree.flatten(plan(1, ["c", "d"]))
     assert structure == like and hash(structure) == hash(like)

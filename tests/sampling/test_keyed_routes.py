@@ -12,7 +12,7 @@ from elsurvey import sampling
 from elsurvey.engine import threefry
 from elsurvey.methods.resampling import Independent, Urns, _from_key
 from elsurvey.sampling import list_sequential
-from elsurvey.sampling.streams import key_of, replicate_key
+from elsurvey.sampling.streams import key_from_words, replicate_key
 from elsurvey.tables.table import Table
 
 WORDS = np.array([5, 7], np.uint32)
@@ -105,7 +105,7 @@ def assert_kernel_agrees(plan):
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_numpy_draws_the_released_samples_without_jax(name):
     with compilations() as compiled, jax.transfer_guard("disallow"):
-        plan = SAMPLERS[name]._matched(Table(POPULATION))
+        plan = SAMPLERS[name]._plan_for(Table(POPULATION))
         picks = draw(plan, REPLICATES)
     assert not compiled and not plan.needs_compiling
     assert digest(picks["index"]) == RELEASED[name]
@@ -119,7 +119,7 @@ def test_numpy_draws_the_released_samples_without_jax(name):
     "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in SAMPLERS]
 )
 def test_a_kernel_draws_what_numpy_does(name):
-    assert_kernel_agrees(SAMPLERS[name]._matched(Table(POPULATION)))
+    assert_kernel_agrees(SAMPLERS[name]._plan_for(Table(POPULATION)))
 
 
 @pytest.mark.slow
@@ -129,33 +129,33 @@ def test_the_leaps_for_other_devices_agree(name, monkeypatch):
         return elsewhere()
 
     monkeypatch.setattr(list_sequential, "by_platform", as_on_a_gpu)
-    assert_kernel_agrees(SAMPLERS[name]._matched(Table(POPULATION)))
+    assert_kernel_agrees(SAMPLERS[name]._plan_for(Table(POPULATION)))
 
 
 def test_strata_leap_side_by_side():
-    plan = sampling.Sampford("size", 5, strata="third")._matched(Table({"size": 1.0 + UNIT % 4, "third": UNIT % 3}))
+    plan = sampling.Sampford("size", 5, strata="third")._plan_for(Table({"size": 1.0 + UNIT % 4, "third": UNIT % 3}))
     keyed_draw = plan.first_stage.require_keyed().draw
     assert keyed_draw.draw_uncertain.leaps.draw_in_cell.shape == (5, 3)
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_one_draw_under_a_key_compiles_nothing(name):
-    key = key_of(WORDS)
+    key = key_from_words(WORDS)
     with compilations() as compiled:
         design = SAMPLERS[name].draw(POPULATION, seed=key, replicate=2, lonely="certainty")
     assert not compiled
-    plan = SAMPLERS[name]._matched(Table(POPULATION)).widened()
-    np.testing.assert_array_equal(design.data.index, plan.real(draw(plan, REPLICATES[2:3]))["index"][0])
+    plan = SAMPLERS[name]._plan_for(Table(POPULATION)).widened()
+    np.testing.assert_array_equal(design.data.index, plan.without_padding(draw(plan, REPLICATES[2:3]))["index"][0])
 
 
 def test_only_a_users_function_needs_compiling():
     sampler = sampling.Custom(lambda key, population: (np.arange(3), 0.5))
-    assert sampler._matched(Table(POPULATION)).needs_compiling
+    assert sampler._plan_for(Table(POPULATION)).needs_compiling
 
 
 def test_the_hash_is_that_of_jax():
     with jax.threefry_partitionable(True):
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key_of(WORDS), REPLICATES)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key_from_words(WORDS), REPLICATES)
         bits = jax.vmap(lambda key: jax.random.bits(key, (9,), np.uint32))(keys)
 
     def hashed(words):

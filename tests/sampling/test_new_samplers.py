@@ -17,7 +17,6 @@ KEY = jax.random.key(0)
 ROW = np.arange(120)
 POPULATION = pd.DataFrame({"y": ROW * 7 % 31 + 1.0, "size": 1.0 + ROW % 3, "half": ROW // 60, "block": ROW // 4})
 REFUSAL = "draws only from NumPy's generators, so it cannot draw under a JAX key. Give a whole number"
-NEEDS_SIMULATION = pytest.mark.xfail(strict=True, reason="simulation/ does not yet ask whether a plan takes a key")
 
 
 class Window(sampling.Sampler):
@@ -83,14 +82,12 @@ def test_a_key_is_refused_with_the_remedy(sampler, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@NEEDS_SIMULATION
 def test_a_key_is_refused_when_replicates_go_one_at_a_time():
     methods = {"mine": els.on_host(lambda design: (1.0, 0.0, 2.0))}
     with pytest.raises(els.ElsurveyError, match=REFUSAL):
         study(Window(12), seed=KEY, methods=methods, compile=False)
 
 
-@NEEDS_SIMULATION
 def test_an_integer_seed_serves_a_generated_population():
     def population(key):
         return {"y": POPULATION["y"].to_numpy() + 0 * jax.random.uniform(key, (120,))}
@@ -99,7 +96,6 @@ def test_an_integer_seed_serves_a_generated_population():
     np.testing.assert_allclose(replicates["estimate"], drawn_estimates(Window(12), 3))
 
 
-@NEEDS_SIMULATION
 def test_a_checkpoint_knows_a_users_function_under_an_integer_seed(tmp_path):
     def scaling(factor):
         return lambda key, sample: {"y": factor * sample["y"]}

@@ -45,7 +45,7 @@ def test_probabilities_are_capped_and_the_rest_shared_out():
 @pytest.mark.parametrize("kind", [*EXACT, sampling.Pareto])
 def test_inclusion_frequencies_meet_their_targets(population, streams, kind):
     target = sampling.inclusion_probabilities(population["size"], 12)
-    picks = kind("size", 12)._plan(Table(population)).draw(streams)
+    picks = kind("size", 12)._plan_for_study(Table(population)).draw(streams)
     assert picks["index"].shape == (DRAWS, 12) and (target == 1).sum() >= 2
     assert_frequencies(picks["index"], target, slack=0.005 * (kind is sampling.Pareto) * (target < 1))
     np.testing.assert_allclose(picks["weight"], 1 / target[picks["index"]])
@@ -54,7 +54,7 @@ def test_inclusion_frequencies_meet_their_targets(population, streams, kind):
 def test_chao_once_no_unit_is_capped(streams):
     size = np.linspace(1, 3, 50)
     assert_frequencies(
-        sampling.Chao("size", 4)._plan(Table({"size": size})).draw(streams)["index"], 4 * size / size.sum()
+        sampling.Chao("size", 4)._plan_for_study(Table({"size": size})).draw(streams)["index"], 4 * size / size.sum()
     )
 
 
@@ -62,14 +62,14 @@ def test_sampford_gives_each_sample_its_probability(streams):
     size = np.array([1, 2, 3, 4, 5, 6.0])
     p, samples = 3 * size / size.sum(), [list(units) for units in itertools.combinations(range(6), 3)]
     expected = np.array([np.prod(p[units] / (1 - p[units])) * (1 - p[units]).sum() for units in samples])
-    index = sampling.Sampford("size", 3)._plan(Table({"size": size})).draw(streams)["index"]
+    index = sampling.Sampford("size", 3)._plan_for_study(Table({"size": size})).draw(streams)["index"]
     counts = [(index == units).all(axis=1).sum() for units in samples]
     assert stats.chisquare(counts, DRAWS * expected / expected.sum()).pvalue > 0.001
 
 
 def test_strata_take_their_own_sizes(population, streams):
     sampler = sampling.Simple({"a": 3, "b": 20}, strata="stratum")
-    assert_frequencies(sampler._plan(Table(population)).draw(streams)["index"], np.tile([3 / 20, 1], 20))
+    assert_frequencies(sampler._plan_for_study(Table(population)).draw(streams)["index"], np.tile([3 / 20, 1], 20))
     design = sampling.Sampford("size", {"a": 5, "b": 8}, strata="stratum").draw(population, seed=1)
     assert design.data["stratum"].value_counts().to_dict() == {"a": 5, "b": 8}
     pd.testing.assert_frame_equal(design.data, population.iloc[design.data.index])
@@ -88,7 +88,7 @@ def test_strata_take_their_own_sizes(population, streams):
     ids=repr,
 )
 def test_every_units_expected_weight_is_one(population, streams, sampler):
-    plan = sampler._plan(Table(population))
+    plan = sampler._plan_for_study(Table(population))
     picks = plan.draw(streams)
     totals = np.zeros((DRAWS, 40))
     np.add.at(

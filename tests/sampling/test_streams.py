@@ -51,7 +51,7 @@ def test_simple_samples_are_those_of_numpys_choice(units, counts):
 def test_rhc_in_blocks_is_the_plain_draw(n):
     size, found = (
         POPULATION.numbers("size"),
-        els.sampling.RHC("size", n)._plan(POPULATION).draw(generators(1, range(330))),
+        els.sampling.RHC("size", n)._plan_for_study(POPULATION).draw(generators(1, range(330))),
     )
     for j in (0, 329):
         (stream,) = generators(1, [j])
@@ -70,7 +70,7 @@ def test_rhc_in_blocks_is_the_plain_draw(n):
     ids=repr,
 )
 def test_drawing_in_parts_changes_nothing(sampler, monkeypatch):
-    plan = sampler._plan(POPULATION)
+    plan = sampler._plan_for_study(POPULATION)
     whole = plan.draw(generators(1, range(9)))
     monkeypatch.setattr(first_stage, "DRAWN_AT_ONCE", 1)
     np.testing.assert_equal(plan.draw(generators(1, range(9))), whole)

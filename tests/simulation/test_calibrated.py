@@ -22,3 +22,22 @@ def test_replicates_equal_single_fits(sampler, totals):
     designs = (sampler.draw(population, seed=1, replicate=j).calibrate(totals=totals) for j in range(24))
     expected = [design.fit(els.mean("y")).confint()[0] for design in designs]
     np.testing.assert_allclose(result.replicates()[["lower", "upper"]], expected, rtol=1e-7)
+
+
+def test_shares_in_a_crosstab_follow_altered_columns_as_those_in_a_dict_do(people):
+    shares = pd.crosstab(people["event"], people["group"], normalize=True)
+
+    def replicates(known):
+        study = els.simulate(
+            people,
+            els.sampling.Simple(90),
+            els.mean("y"),
+            alter=lambda key, sample: {"x": 1.01 * sample["x"], "event": sample["event"]},
+            calibrate={"means": {("event", "group"): known, "x": 2.0}},
+            replications=4,
+        )
+        return study.replicates()
+
+    from_frame = replicates(shares)
+    assert (from_frame["status"] == "converged").all()
+    pd.testing.assert_frame_equal(from_frame, replicates(shares.stack().to_dict()))

@@ -37,7 +37,7 @@ def population(population):
 @pytest.fixture
 def no_kernels(monkeypatch):
     """Kernels that other tests have left would hide a compilation."""
-    monkeypatch.setattr(compiled, "_own", {})
+    monkeypatch.setattr(compiled, "_package_kernels", {})
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def chosen(monkeypatch):
 def test_a_small_study_compiles_nothing(study, no_kernels, name):
     with compilations() as seen:
         found = study(**{"methods": "el", "seed": KEY, "replications": 30} | SMALL_STUDIES[name])
-    assert seen == [] and compiled._own == {}
+    assert seen == [] and compiled._package_kernels == {}
     assert np.isfinite(found.replicates()["upper"]).all()
 
 
@@ -155,7 +155,7 @@ def test_padding_changes_no_number(monkeypatch, name, calibrated):
 def test_a_papers_sample_sizes_have_one_room(population):
     table = Table(population)
     for sampler in (sampling.Simple, lambda n: sampling.TwoStage(sampling.Simple(n // 6), "cluster", 6)):
-        assert len({Room.around(sampler(n)._plan(table)) for n in (40, 200, 500)}) == 1
+        assert len({Room.around(sampler(n)._plan_for_study(table)) for n in (40, 200, 500)}) == 1
 
 
 @pytest.mark.slow
@@ -202,7 +202,7 @@ class _Terminal(io.StringIO):
 def test_the_display_says_when_it_is_compiling(study, monkeypatch, visible):
     monkeypatch.setattr(sys, "stderr", terminal := _Terminal())
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(compiled, "_users", compiled.OrderedDict())
+    monkeypatch.setattr(compiled, "_users_kernels", compiled.OrderedDict())
     jit = jax.jit
 
     def slow_jit(function, **options):

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import elsurvey as els
-from elsurvey.estimands.variables import read, read_domain
+from elsurvey.estimands.variables import read_domain, read_variables
 from elsurvey.tables.margins import read_margins
 from elsurvey.tables.table import Table
 
@@ -145,11 +145,13 @@ def test_text_outside_the_domain_is_not_looked_at(people, estimand, dtype):
     everyone, asked = np.ones(120, bool), (people["x"] < 2).to_numpy()
     hours = people["w"].astype(object).where(asked, "not asked").astype(dtype)
     table = Table(people.assign(hours=hours))
-    found = read(estimand, table, everyone, asked, "error", None, strict=True)
-    expected = read(estimand, Table(people.assign(hours=people["w"])), everyone, asked, "error", None, strict=True)
+    found = read_variables(estimand, table, everyone, asked, "error", None, strict=True)
+    expected = read_variables(
+        estimand, Table(people.assign(hours=people["w"])), everyone, asked, "error", None, strict=True
+    )
     np.testing.assert_array_equal(found.values[:, asked], expected.values[:, asked])
     with pytest.raises(els.ElsurveyError, match="'hours' holds text, such as 'not asked'"):
-        read(estimand, table, everyone, everyone, "error", None, strict=True)
+        read_variables(estimand, table, everyone, everyone, "error", None, strict=True)
 
 
 def test_rows_of_zero_weight_may_hold_anything_in_a_mask_or_a_margin():

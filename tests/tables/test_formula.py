@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import elsurvey as els
-from elsurvey.estimands.variables import read
+from elsurvey.estimands.variables import read_variables
 from elsurvey.tables.formula import formula_columns, read_formula
 from elsurvey.tables.table import Table
 
@@ -68,7 +68,7 @@ def matrix(formula, data, used=ALL):
 
 
 def variables(formula, data, missing="error", *, strict=True):
-    return read(els.glm(formula), Table(data), ALL, ALL, missing, None, strict=strict)
+    return read_variables(els.glm(formula), Table(data), ALL, ALL, missing, None, strict=strict)
 
 
 def test_model_matrices_are_formulaics(data):
@@ -208,7 +208,7 @@ def test_an_empty_domain_has_the_terms_of_the_whole_table(data):
 
 def test_a_response_model_must_be_defined_in_every_row(data):
     with pytest.raises(els.ElsurveyError, match=r"response model's term 'np.log\(x\)' is missing or undefined"):
-        read(els.mean("y"), Table(data), ALL, ALL, "error", "p ~ np.log(x) + I(~p)", strict=True)
+        read_variables(els.mean("y"), Table(data), ALL, ALL, "error", "p ~ np.log(x) + I(~p)", strict=True)
 
 
 @pytest.mark.parametrize(
@@ -279,7 +279,7 @@ def test_terms_are_counted_before_the_matrix_is_built_and_it_is_built_in_place()
                 read_formula(formula, table, used)
 
     assert peak_bytes(refused) < 0.25 * 8 * 200 * len(rows)
-    built = peak_bytes(lambda: read(els.glm("y ~ C(a)"), table, used, used, "error", None, strict=True))
+    built = peak_bytes(lambda: read_variables(els.glm("y ~ C(a)"), table, used, used, "error", None, strict=True))
     assert built < 1.25 * 8 * 200 * len(rows)
 
 

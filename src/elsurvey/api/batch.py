@@ -26,7 +26,7 @@ from elsurvey.engine.status import FIRST_FAILURE, Status, may_be_mended
 from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, warn
 from elsurvey.estimands.base import Estimand
 from elsurvey.estimands.regressors import RegressionEstimator
-from elsurvey.estimands.variables import check_estimand, read
+from elsurvey.estimands.variables import read_variables, require_estimand
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.base import Index
 from elsurvey.likelihoods.hypotheses import Tests, likelihood_tests
@@ -108,7 +108,7 @@ def fit_batch(
     0.96
     """
     compile = check_compile(compile)
-    check_estimand(estimand)
+    require_estimand(estimand)
     batch = BatchData(data, weight=weight, strata=strata, cluster=cluster, fpc=fpc, where=where)
     table = batch.table_for(estimand, response)
 
@@ -125,7 +125,7 @@ def fit_batch(
         margins, distance, uncalibratable = batch.read_calibration(calibrate, sampled)
         faulty |= uncalibratable
 
-    variables = read(estimand, table, sampled & ~faulty, domain & ~faulty, missing, response, strict=False)
+    variables = read_variables(estimand, table, sampled & ~faulty, domain & ~faulty, missing, response, strict=False)
     checks = batch.checks_failed_by(faulty)
     sample = read_sample(
         batch.design_columns(),

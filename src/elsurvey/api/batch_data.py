@@ -15,7 +15,7 @@ from elsurvey.api.declaration import Categories
 from elsurvey.api.margins import read_calibration
 from elsurvey.designs.structure import Checks
 from elsurvey.engine.arrays import Mask, Numbers, PerRow
-from elsurvey.errors import ElsurveyError, unknown
+from elsurvey.errors import ElsurveyError, unknown_name_message
 from elsurvey.estimands.base import Estimand
 from elsurvey.tables.formula import formula_columns
 from elsurvey.tables.margins import Margin, named_equations
@@ -68,7 +68,7 @@ class BatchData:
         arguments = {"weight": weight, "strata": strata, "cluster": cluster, "fpc": fpc, "where": where}
         for argument in arguments.values():
             if is_name(argument) and argument not in self._columns:
-                raise ElsurveyError(unknown("column", argument, self._columns))
+                raise ElsurveyError(unknown_name_message("column", argument, self._columns))
         arrays = {role: self._array_of(argument) for role, argument in arguments.items() if argument is not None}
         self.count, self.rows = _common_shape(self._columns | arrays)
         _check_order_of_series([*data.values(), *arguments.values()])

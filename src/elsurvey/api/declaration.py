@@ -19,8 +19,8 @@ from elsurvey.designs.stratified import LONELY, SecondStage, stratified_sample, 
 from elsurvey.designs.structure import Checks, Structure, required_codes
 from elsurvey.engine.arrays import Ints, PerRow
 from elsurvey.errors import ElsurveyError, check_choice, warn
-from elsurvey.tables.crossing import crossed, listed_columns
-from elsurvey.tables.table import Table, describe
+from elsurvey.tables.crossing import crossed_labels, listed_columns
+from elsurvey.tables.table import Table, describe_argument
 
 # pandas.read_sas reads a zero as about 5e-79, and rounding can take a probability just past 1.
 _LEAST_PROBABILITY = 1e-70
@@ -75,7 +75,7 @@ class TableColumns:
         return self.table.numbers(argument, role)[None]
 
     def categories(self, arguments: list[Any], role: str) -> Categories:
-        codes, labels = crossed(self.table, arguments, role)
+        codes, labels = crossed_labels(self.table, arguments, role)
         return Categories(codes[None], labels)
 
 
@@ -124,7 +124,7 @@ def read_sample(
         if clusters.first is None:
             raise ElsurveyError("A second stage needs a first: give cluster=[first, second].")
         within_clusters = _read_second_stage(columns, structure, strata_by_stage.second, clusters.second)
-        second_stage = SecondStage(within_clusters, second_fpc, describe(fpcs.second, "fpc"))
+        second_stage = SecondStage(within_clusters, second_fpc, describe_argument(fpcs.second, "fpc"))
 
     sample = stratified_sample(
         structure,
@@ -132,7 +132,7 @@ def read_sample(
         first_fpc,
         lonely=lonely,
         small_sample=small_sample,
-        fpc_name=describe(fpcs.first, "fpc"),
+        fpc_name=describe_argument(fpcs.first, "fpc"),
         second=second_stage,
     )
     # A batch cannot declare a second stage, which is what the warning advises.
@@ -145,7 +145,7 @@ def read_poisson(table: Table, *, prob: Any, cluster: Any, small_sample: SmallSa
     """Read a Poisson design. The keywords are those of `Design.poisson`."""
     structure = read_structure(table, None, cluster)
     weight = _inverse_probability(TableColumns(table), structure.checks, prob)
-    unit_probability = structure.per_unit(1 / weight, describe(prob, "prob"))
+    unit_probability = structure.per_unit(1 / weight, describe_argument(prob, "prob"))
     return poisson_sample(structure, weight, unit_probability, small_sample=small_sample)
 
 
@@ -179,7 +179,9 @@ def read_structure(table: Table, strata: Any, cluster: Any) -> Structure:
 
 def read_weight(columns: DesignColumns, checks: Checks, weight: Any, *, role: str = "weight") -> PerRow:
     """Read and check the rows' weights. A list holds a factor for each stage, and they are multiplied."""
-    factors = [checks.weights(columns.numbers(stage, role), describe(stage, role)) for stage in columns.listed(weight)]
+    factors = [
+        checks.weights(columns.numbers(stage, role), describe_argument(stage, role)) for stage in columns.listed(weight)
+    ]
     return functools.reduce(np.multiply, factors)
 
 
@@ -187,12 +189,12 @@ def _inverse_probability(columns: DesignColumns, checks: Checks, prob: Any) -> P
     """Read and check one column of probabilities, and return the weights 1 / π."""
     probability = columns.numbers(prob, "prob")
     is_valid = (probability > _LEAST_PROBABILITY) & (probability <= _GREATEST_PROBABILITY)
-    return 1 / checks.numbers(probability, is_valid, describe(prob, "prob"), "missing or outside (0, 1]")
+    return 1 / checks.numbers(probability, is_valid, describe_argument(prob, "prob"), "missing or outside (0, 1]")
 
 
 def _read_codes(columns: DesignColumns, checks: Checks, argument: Any, role: str) -> Ints:
     """Read one column of strata or clusters, in which no label may be missing, as codes of shape (samples, rows)."""
-    return required_codes(columns.categories([argument], role).codes, describe(argument, role), checks)
+    return required_codes(columns.categories([argument], role).codes, describe_argument(argument, role), checks)
 
 
 def _read_first_stage(columns: DesignColumns, checks: Checks, strata: Any, cluster: Any) -> Structure:
@@ -261,9 +263,9 @@ def _split_strata(columns: DesignColumns, strata: Any, clusters: _ByStage) -> _B
         return _ByStage(*stratifiers)
     if has_second_stage or not ids_restart:
         warn(
-            f"The strata are crossed, and rows with one {describe(clusters.first, 'cluster')} lie in several of them, "
-            "so they count as different clusters. If that is meant, put the crossed strata in one column. For a "
-            "stratum for each stage, as in R, give two strata and cluster=[first, second], with ids that do not "
+            f"The strata are crossed, and rows with one {describe_argument(clusters.first, 'cluster')} lie in several "
+            "of them, so they count as different clusters. If that is meant, put the crossed strata in one column. "
+            "For a stratum for each stage, as in R, give two strata and cluster=[first, second], with ids that do not "
             "restart."
         )
     return _ByStage(strata)

@@ -18,7 +18,7 @@ from elsurvey.api.domain_fitting import fit_by_domain
 from elsurvey.api.domains import DomainFits
 from elsurvey.api.fit import Fit
 from elsurvey.api.fitting import Fitting, causes_of_failure
-from elsurvey.api.groups import read_where, unlabelled_rows
+from elsurvey.api.groups import unlabelled_rows
 from elsurvey.api.imputed import CompletedData, read_imputations
 from elsurvey.api.independence import independence_test, independence_tests_by
 from elsurvey.api.margins import margin_table
@@ -30,16 +30,16 @@ from elsurvey.designs.calibration import calibrate
 from elsurvey.designs.modes import SmallSample
 from elsurvey.designs.replicate_checks import HADAMARD
 from elsurvey.designs.replicates import ReplicateSample, replicate_sample
-from elsurvey.designs.replication import replicated
+from elsurvey.designs.replication import with_replicate_weights
 from elsurvey.designs.sample import Sample
 from elsurvey.designs.stratified import warn_of_small_strata
 from elsurvey.designs.structure import Checks
 from elsurvey.engine.arrays import Floats, Mask, divide
-from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, listing, warn
+from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, list_for_message, warn
 from elsurvey.estimands.base import Estimand
-from elsurvey.estimands.variables import check_estimand
+from elsurvey.estimands.variables import read_domain, require_estimand
 from elsurvey.progress import progress_display
-from elsurvey.tables.margins import Margin, read_margins, reconciled
+from elsurvey.tables.margins import Margin, read_margins, reconcile_margins
 from elsurvey.tables.table import Table, is_name
 
 # The reverse approach to non-response leaves out a part of the variance that grows with the sampling fraction.
@@ -150,7 +150,7 @@ class Design(Displayed, Immutable):
         warn_of_small_strata(sample)
 
     @classmethod
-    def _of(cls, table: Table, sample: Sample, scheme: str) -> "Design":
+    def _from_sample(cls, table: Table, sample: Sample, scheme: str) -> "Design":
         """Make a design from a sample that is checked already, without the constructor's reading of arguments."""
         design = cls.__new__(cls)
         design._initialise(table, sample, scheme)
@@ -220,7 +220,7 @@ class Design(Displayed, Immutable):
                 table, weight, replicates, comes_in_fours=comes_in_fours
             )
         sample = replicate_sample(main_weight, replicate_weights, method, rho=rho, scale=scale, factors=factors, df=df)
-        return cls._of(table, sample, _replicate_scheme(sample, method))
+        return cls._from_sample(table, sample, _replicate_scheme(sample, method))
 
     @classmethod
     @checked_keywords
@@ -259,7 +259,7 @@ class Design(Displayed, Immutable):
         """
         table = Table(data)
         sample = read_poisson(table, prob=prob, cluster=cluster, small_sample=small_sample)
-        return cls._of(table, sample, "Poisson sampling")
+        return cls._from_sample(table, sample, "Poisson sampling")
 
     @classmethod
     @checked_keywords
@@ -326,7 +326,7 @@ class Design(Displayed, Immutable):
                 within_weight=within_weight,
                 small_sample=small_sample,
             )
-        return cls._of(table, sample, "Rao-Hartley-Cochran")
+        return cls._from_sample(table, sample, "Rao-Hartley-Cochran")
 
     @checked_keywords
     def calibrate(
@@ -391,7 +391,7 @@ class Design(Displayed, Immutable):
             self._table, sampled, size=size, totals=totals, means=means, quantiles=quantiles, equations=equations
         )
         design = copy.copy(self)
-        design._margins = reconciled((*self._margins, *new_margins), sampled)
+        design._margins = reconcile_margins((*self._margins, *new_margins), sampled)
 
         if distance is not _PREVIOUS_DISTANCE and distance != self._distance:
             design._distance = distance
@@ -442,7 +442,7 @@ class Design(Displayed, Immutable):
         >>> design.to_replicates("jkn").replicate_weights.shape
         (1500, 100)
         """
-        with_replicates = replicated(self._calibration_start, method, count, rho, seed)
+        with_replicates = with_replicate_weights(self._calibration_start, method, count, rho, seed)
         design = copy.copy(self)
         design._scheme = _replicate_scheme(with_replicates, method)
         design._calibration_start = with_replicates
@@ -491,13 +491,13 @@ class Design(Displayed, Immutable):
     @property
     def replicate_weights(self) -> Floats:
         """A replicate design's full weights, of shape (rows, replicates)."""
-        replicates, _ = self._sample.published()
+        replicates, _ = self._sample.replicates_and_factors()
         return np.where(self._sample.weight > 0, replicates.matrix(), 0).T
 
     @property
     def replicate_factors(self) -> Floats:
         """The factors c of a replicate design's variance, Σ c[r] (θ̂ᵣ − θ̂)². Publish them with the weights."""
-        _, factors = self._sample.published()
+        _, factors = self._sample.replicates_and_factors()
         return factors
 
     @property
@@ -594,8 +594,8 @@ class Design(Displayed, Immutable):
         >>> design.fit(els.mean("age"), by="region")["North"].estimate.round(2)
         array([50.96])
         """
-        check_estimand(estimand)
-        domain, dropped_rows = read_where(self._table, self._sampled_rows(), where, missing)
+        require_estimand(estimand)
+        domain, dropped_rows = read_domain(self._table, self._sampled_rows(), where, missing)
         if response is not None:
             self._warn_of_large_fraction()
         standard = None
@@ -831,7 +831,7 @@ class ImputedDesign(Design):
 
     def _display(self) -> Display:
         title, margins, notes = super()._display()
-        pooling_note = f"Fits pool {len(self._completed)} imputations of {listing(self._imputed_names)}."
+        pooling_note = f"Fits pool {len(self._completed)} imputations of {list_for_message(self._imputed_names)}."
         return Display(title, margins, [*notes, pooling_note])
 
 

@@ -15,13 +15,13 @@ from elsurvey.api.fitting import Fitting, causes_of_failure
 from elsurvey.api.groups import read_groups
 from elsurvey.api.standardising import Standard, fit_standardised
 from elsurvey.engine.arrays import Ints
-from elsurvey.errors import ElsurveyError, listing, warn
+from elsurvey.errors import ElsurveyError, list_for_message, warn
 from elsurvey.estimands.linear import LinearEstimator, MeanOrTotal
 from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.view import DomainView
-from elsurvey.progress import shown
-from elsurvey.runtime.threads import THREADED_ROWS, in_order
+from elsurvey.progress import with_progress
+from elsurvey.runtime.threads import THREADED_ROWS, map_over_cores
 
 # The profile likelihoods compile for each shape of batch, which pays only for more domains than this.
 _FEW_DOMAINS = 16
@@ -64,7 +64,7 @@ def _warn_of_notes(batches: Sequence[DomainBatch], labels: Sequence[Hashable]) -
         for note in batch.parameters.notes:
             labels_by_note.setdefault(note, []).extend(labels[code] for code in batch.codes)
     for note, noted_labels in labels_by_note.items():
-        warn(f"Domain {listing(noted_labels)}: {note}")
+        warn(f"Domain {list_for_message(noted_labels)}: {note}")
 
 
 class DomainSolver:
@@ -100,8 +100,10 @@ class DomainSolver:
 
         batch_count = len(codes_by_batch)
         has_large_steps = batch_count < domain_count or self._fitting.table.rows >= THREADED_ROWS
-        solutions = in_order(solve, codes_by_batch, threaded=batch_count > 1 and has_large_steps)
-        self._batches = [batch for batches in shown(solutions, batch_count, "fitting domains") for batch in batches]
+        solutions = map_over_cores(solve, codes_by_batch, threaded=batch_count > 1 and has_large_steps)
+        self._batches = [
+            batch for batches in with_progress(solutions, batch_count, "fitting domains") for batch in batches
+        ]
         return self._batches
 
     def _suits_batches(self, variables: Variables) -> bool:

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from elsurvey import methods
 from elsurvey.api.curves import draw_survival_curves, survival_curve_of
 from elsurvey.api.display import Display, Displayed
-from elsurvey.api.fit import Fit, likelihood_intervals
+from elsurvey.api.fit import Fit
 from elsurvey.api.frames import interval_columns, summary_columns
 from elsurvey.api.functions import contrast_matrix, contrast_parameters, read_contrasts
 from elsurvey.api.joining import join_quietly, shared_names
@@ -21,13 +22,13 @@ from elsurvey.api.naming import labelled_names
 from elsurvey.api.notes import causes_of_no_variation, status_notes
 from elsurvey.engine.arrays import Ints, Mask, Numbers
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, unknown, warn
+from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, unknown_name_message, warn
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import LIMITS, check_limit
 from elsurvey.methods.base import Intervals, Request
-from elsurvey.progress import shown
-from elsurvey.runtime.threads import THREADED_ROWS, in_order
-from elsurvey.tables.crossing import crossed, listed_columns
+from elsurvey.progress import with_progress
+from elsurvey.runtime.threads import THREADED_ROWS, map_over_cores
+from elsurvey.tables.crossing import crossed_labels, listed_columns
 from elsurvey.tables.table import Labels, Table, is_name
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ def domain_labels(table: Table, by: Any, domain: Mask) -> tuple[list[str], Label
     would then be too many.
     """
     columns = listed_columns(table, by)
-    codes, labels = crossed(table, columns, "by")
+    codes, labels = crossed_labels(table, columns, "by")
     most_domains, _ = LIMITS["domains"]
     if len(labels) > most_domains:
         has_rows = np.bincount(codes[domain & (codes >= 0)], minlength=len(labels)) > 0
@@ -112,7 +113,7 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
         self._variable_names = variable_names
         self._labels = labels
         self._code_of_label = {label: code for code, label in enumerate(labels)}
-        self._solved = batches
+        self._domain_batches = batches
         self._make_fit = make_fit
         self._unlabelled_count = unlabelled_count
         self._fits: dict[int, Fit] = {}
@@ -120,11 +121,11 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
 
     def __getitem__(self, label: Any) -> Fit:
         if label not in self._code_of_label:
-            raise UnknownDomainError(unknown("domain", label, self._code_of_label))
+            raise UnknownDomainError(unknown_name_message("domain", label, self._code_of_label))
         code = self._code_of_label[label]
         if code not in self._fits:
             fit = self._make_fit(code)
-            was_solved_alone = any(batch.parameters is fit._parameters for batch in self._solved)
+            was_solved_alone = any(batch.parameters is fit._parameters for batch in self._domain_batches)
             if not was_solved_alone:
                 fit._intervals_from_batch = functools.partial(self._intervals_of_domain, code)
             self._fits[code] = fit
@@ -178,18 +179,18 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
         """Return the likelihood intervals of each batch. They are found once, and then kept."""
         request = Request(level)
         if level not in self._known_intervals:
-            row_count = sum(int(batch.row_counts.sum()) for batch in self._solved)
-            intervals = in_order(
-                lambda batch: likelihood_intervals(batch.parameters, request),
-                self._solved,
-                threaded=len(self._solved) > 1 and row_count >= THREADED_ROWS,
+            row_count = sum(int(batch.row_counts.sum()) for batch in self._domain_batches)
+            intervals = map_over_cores(
+                lambda batch: methods.intervals(batch.parameters, "el", request),
+                self._domain_batches,
+                threaded=len(self._domain_batches) > 1 and row_count >= THREADED_ROWS,
             )
-            self._known_intervals[level] = list(shown(intervals, len(self._solved), "intervals"))
+            self._known_intervals[level] = list(with_progress(intervals, len(self._domain_batches), "intervals"))
         return self._known_intervals[level]
 
     def _intervals_of_domain(self, code: int, level: float) -> Intervals:
         """Take one domain's intervals from its batch's, so that its own fit and the table agree to the last digit."""
-        for batch, intervals in zip(self._solved, self._intervals(level)):
+        for batch, intervals in zip(self._domain_batches, self._intervals(level)):
             if code in batch.codes:
                 lane = batch.codes == code
                 return Intervals(intervals.estimate[lane], intervals.ends[lane], intervals.status[lane])
@@ -198,10 +199,10 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
     def _status_notes(self, status_by_batch: Iterable[Ints]) -> list[str]:
         """Explain each domain's worst status. Each batch's statuses have the shape (domains, p)."""
         worst = np.zeros(len(self), int)
-        for batch, status in zip(self._solved, status_by_batch):
+        for batch, status in zip(self._domain_batches, status_by_batch):
             worst[batch.codes] = status.max(axis=1)
         investigated = set(np.flatnonzero(worst > Status.DEGENERATE)[:_MOST_CAUSES_SOUGHT].tolist())
-        general_causes = causes_of_no_variation(self._solved[0].parameters)
+        general_causes = causes_of_no_variation(self._domain_batches[0].parameters)
 
         def cause_in_domain(code: int) -> str | None:
             causes = self._make_fit(code)._causes if code in investigated else general_causes
@@ -220,13 +221,15 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
         """Return the columns of `to_frame` for each batch."""
         return [
             interval_columns(batch.parameters, intervals, batch.row_counts)
-            for batch, intervals in zip(self._solved, self._intervals(level))
+            for batch, intervals in zip(self._domain_batches, self._intervals(level))
         ]
 
     def _as_frame(self, columns_by_batch: Sequence[dict[str, Numbers]]) -> pd.DataFrame:
         """Put the batches' columns end to end, in the order of the domains, and index them by domain and parameter."""
-        code_of_row = np.concatenate([np.repeat(batch.codes, len(batch.parameters.names)) for batch in self._solved])
-        name_of_row = [name for batch in self._solved for name in batch.parameters.names * len(batch.codes)]
+        code_of_row = np.concatenate(
+            [np.repeat(batch.codes, len(batch.parameters.names)) for batch in self._domain_batches]
+        )
+        name_of_row = [name for batch in self._domain_batches for name in batch.parameters.names * len(batch.codes)]
         order = np.argsort(code_of_row, kind="stable")
 
         if len(self._variable_names) > 1:
@@ -302,14 +305,14 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
         self._warn_of_intervals(level)
         columns_by_batch = [
             summary_columns(batch.parameters, columns, exp=exp)
-            for batch, columns in zip(self._solved, self._interval_columns(level))
+            for batch, columns in zip(self._domain_batches, self._interval_columns(level))
         ]
         return self._as_frame(columns_by_batch)
 
     def _display(self) -> Display:
         """Show every domain's estimates with their 95% intervals, and the notes on them."""
         notes = self._interval_notes(0.95)
-        dropped_count = self._unlabelled_count + sum(int(batch.dropped_counts.sum()) for batch in self._solved)
+        dropped_count = self._unlabelled_count + sum(int(batch.dropped_counts.sum()) for batch in self._domain_batches)
         if dropped_count:
             notes.insert(0, f"{dropped_count:,} rows with missing values were left out.")
         title = f"Empirical likelihood, 95% intervals by {', '.join(self._variable_names)}"
@@ -343,7 +346,7 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
         from elsurvey.plots import intervals
 
         frame = self.to_frame(level)
-        survival_curve = survival_curve_of(self._solved[0].parameters)
+        survival_curve = survival_curve_of(self._domain_batches[0].parameters)
         if survival_curve is None:
             return intervals.forest(frame, level, ax)
 

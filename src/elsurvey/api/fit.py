@@ -42,16 +42,6 @@ if TYPE_CHECKING:
 _MOST_IN_A_PAIRS_PLOT = 12
 
 
-def likelihood_intervals(parameters: Parameters, request: Request) -> Intervals:
-    """Find each parameter's interval {θ : r(θ) ≤ threshold}. These two steps follow the four of `Design.fit`."""
-    # 5. Find the threshold of each parameter's deviance, from the level and its effective degrees of freedom.
-    thresholds = parameters.thresholds(request.confidence)
-
-    # 6. Find the two ends, at which the deviance reaches that threshold.
-    ends, status = parameters.ends(thresholds)
-    return Intervals(parameters.estimate, ends, status)
-
-
 class Fit(Displayed, Immutable):
     """Estimates of p parameters, with their intervals, tests and regions.
 
@@ -214,11 +204,7 @@ class Fit(Displayed, Immutable):
             return self._intervals_from_batch(request.level)
         if (method, request) not in self._known_intervals:
             with progress_display("intervals"):
-                if method == "el":
-                    intervals = likelihood_intervals(self._parameters, request)
-                else:
-                    intervals = methods.intervals(self._parameters, method, request)
-            self._known_intervals[method, request] = intervals
+                self._known_intervals[method, request] = methods.intervals(self._parameters, method, request)
         return self._known_intervals[method, request]
 
     def _status_notes(self, status: Ints, method: str = "el") -> list[str]:
@@ -293,7 +279,7 @@ class Fit(Displayed, Immutable):
         dimension = parameters.tested_dimension(index)
         deviance, status = profile_points(parameters, index, null_point)
         likelihood, positions = parameters.likelihood(index)
-        if note := likelihood.note_on(null_point):
+        if note := likelihood.note_on_null(null_point):
             warn(note)
 
         reference = parameters.reference(index, dimension)

@@ -12,7 +12,7 @@ from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Ints, Mask
 from elsurvey.engine.status import Status
 from elsurvey.estimands.base import Estimand
-from elsurvey.estimands.variables import Variables, read
+from elsurvey.estimands.variables import Variables, read_variables
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.tables.table import Table
 
@@ -43,7 +43,7 @@ class Fitting:
     def read_variables(self, domain: Mask) -> Variables:
         """Read the estimand's values for the rows in a mask, and refuse or drop those with missing values."""
         sampled = self.sample.weight[0] > 0
-        variables = read(self.estimand, self.table, sampled, domain, self.missing, self.response, strict=True)
+        variables = read_variables(self.estimand, self.table, sampled, domain, self.missing, self.response, strict=True)
         return variables.of_one_sample(sampled)
 
     @functools.cached_property

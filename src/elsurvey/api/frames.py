@@ -27,7 +27,7 @@ def interval_columns(
         "se": parameters.se,
         "lower": intervals.ends[..., 0],
         "upper": intervals.ends[..., 1],
-        "df": parameters.each_df.astype(int),
+        "df": parameters.design_df_by_parameter.astype(int),
         "n": np.reshape(row_counts, (shape[0], -1)),
         "status": _STATUS_TEXT[intervals.status],
     }

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurvey.engine.arrays import Floats
-from elsurvey.errors import ElsurveyError, unknown
+from elsurvey.errors import ElsurveyError, unknown_name_message
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.equation import parameter_names
 from elsurvey.estimands.linear import level_text
@@ -124,7 +124,7 @@ def read_contrasts(coefficients: Any, labels: Sequence[Hashable], kind: str) -> 
     for name, contrast in given_contrasts:
         for label, coefficient in contrast.items():
             if label not in known_labels:
-                raise ElsurveyError(unknown(kind, label, labels))
+                raise ElsurveyError(unknown_name_message(kind, label, labels))
             if not isinstance(coefficient, numbers.Real) or not np.isfinite(float(coefficient)):
                 raise ElsurveyError(f"The coefficient of {label!r} must be a finite number, not {coefficient!r}.")
         non_zero = {label: float(coefficient) for label, coefficient in contrast.items() if coefficient != 0}

@@ -1,4 +1,4 @@
-"""The rows that `where=` and `by=` choose, and what becomes of those in which a label is missing.
+"""The groups of `by=`, and what becomes of the rows in which a label is missing.
 
 The rule for missing values is `refuse_missing`: such rows are refused, or with `missing="drop"` they leave the domain.
 """
@@ -11,8 +11,8 @@ import numpy as np
 from elsurvey.api.domains import domain_labels
 from elsurvey.engine.arrays import Ints, Mask
 from elsurvey.errors import ElsurveyError
-from elsurvey.estimands.variables import read_domain, refuse_missing
-from elsurvey.tables.table import Labels, Table, describe
+from elsurvey.estimands.variables import refuse_missing
+from elsurvey.tables.table import Labels, Table, describe_argument
 
 
 class Groups(NamedTuple):
@@ -22,15 +22,6 @@ class Groups(NamedTuple):
     labels: list[Hashable]
     codes: Ints  # (imputations, rows): each row's position in `labels`, or −1
     unlabelled: Mask  # (imputations, rows): the domain's rows that are dropped for lack of a label
-
-
-def read_where(table: Table, sampled: Mask, where: Any, missing: str) -> tuple[Mask, Ints]:
-    """Return a mask of the domain's `sampled` rows, and the positions of those dropped because `where` is missing."""
-    domain, undecided_count = read_domain(table, sampled, where, missing)
-    if not undecided_count:
-        return domain, np.zeros(0, int)
-    undecided = sampled & np.isnan(table.within(sampled).mask(where, "where"))
-    return domain, np.flatnonzero(undecided)
 
 
 def unlabelled_rows(what: str, codes: Ints, domain: Mask, missing: str) -> Mask:
@@ -59,6 +50,6 @@ def read_groups(tables: Sequence[Table], by: Any, domains: Mask, missing: str) -
     """Read `by` from each imputation's table. `domains` has the shape (imputations, rows)."""
     readings = [domain_labels(table, by, domain) for table, domain in zip(tables, domains)]
     variable_names, first_labels = readings[0]
-    what = describe(by, "by")
+    what = describe_argument(by, "by")
     codes = stacked_codes([labels for _, labels in readings], what)
     return Groups(variable_names, first_labels.levels, codes, unlabelled_rows(what, codes, domains, missing))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Mask
-from elsurvey.errors import ElsurveyError, listing
+from elsurvey.errors import ElsurveyError, list_for_message
 from elsurvey.estimands.variables import read_domain
 from elsurvey.tables.table import Table, is_name
 
@@ -44,7 +44,8 @@ def read_imputations(columns: Any, earlier_names: Sequence[Hashable], earlier_co
     lengths = dict.fromkeys(earlier_names, earlier_count) | {name: len(sources) for name, sources in lists.items()}
     if len(set(lengths.values())) > 1:
         raise ElsurveyError(
-            f"The lists of imputations run in step, but their lengths are unequal: {listing(lengths.items(), 12)}."
+            "The lists of imputations run in step, but their lengths are unequal: "
+            f"{list_for_message(lengths.items(), 12)}."
         )
     count = max(lengths.values())
     check_imputation_count(count)

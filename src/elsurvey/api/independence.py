@@ -16,7 +16,7 @@ from elsurvey.api.testing import TestResult
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Floats, Ints, Mask, divide
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, check_choice, listing, warn
+from elsurvey.errors import ElsurveyError, check_choice, list_for_message, warn
 from elsurvey.estimands.base import column_name
 from elsurvey.estimands.linear import LinearEstimator
 from elsurvey.estimands.variables import MISSING, Variables
@@ -64,7 +64,7 @@ def independence_tests_by(
         results[label] = result
 
     for failure, labels in labels_by_failure.items():
-        warn(f"Domain {listing(labels)}: {failure}")
+        warn(f"Domain {list_for_message(labels)}: {failure}")
     return results
 
 

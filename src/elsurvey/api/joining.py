@@ -11,7 +11,7 @@ from elsurvey.api.functions import label_text, regression_of
 from elsurvey.api.naming import labelled_names
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Ints, Mask
-from elsurvey.errors import ElsurveyError, listing, warn
+from elsurvey.errors import ElsurveyError, list_for_message, warn
 from elsurvey.likelihoods.joined import Joined
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import check_limit
@@ -82,7 +82,7 @@ def check_are_fits(fits: Mapping[Any, Any], *, caller: str) -> None:
 def check_distinct_names(names: Sequence[str], *, labels: Iterable[Hashable]) -> None:
     """Refuse labels that give the same name twice, as 1 and "1" do."""
     if len(set(names)) < len(names):
-        raise ElsurveyError(f"The labels {listing(labels)} do not give distinct names. Rename them.")
+        raise ElsurveyError(f"The labels {list_for_message(labels)} do not give distinct names. Rename them.")
 
 
 def shared_names(fits: Mapping[Any, Fit]) -> list[str]:
@@ -92,8 +92,8 @@ def shared_names(fits: Mapping[Any, Fit]) -> list[str]:
     differing_labels = [label for label, fit in fits.items() if fit.names != names]
     if differing_labels:
         raise ElsurveyError(
-            f"{listing(differing_labels)} and {first_label!r} have different parameters, as when one lacks a category. "
-            "Merge that category, or use join() and name the parameters."
+            f"{list_for_message(differing_labels)} and {first_label!r} have different parameters, as when one lacks a "
+            "category. Merge that category, or use join() and name the parameters."
         )
     return names
 
@@ -122,15 +122,17 @@ def _check_one_design(fits: Mapping[Any, Fit]) -> None:
     imputation_counts = {label: len(fit._parameters.imputations) for label, fit in fits.items()}
     pooled_counts = set(imputation_counts.values()) - {0}
     if len(pooled_counts) > 1:
-        raise ElsurveyError(f"These fits pool different numbers of imputations: {listing(sorted(pooled_counts))}.")
+        raise ElsurveyError(
+            f"These fits pool different numbers of imputations: {list_for_message(sorted(pooled_counts))}."
+        )
 
     reference_label = max(imputation_counts, key=lambda label: imputation_counts[label])
     reference = fits[reference_label]._parameters
     stray_labels = [label for label, fit in fits.items() if not _is_same_design(fit._parameters, reference)]
     if stray_labels:
         raise ElsurveyError(
-            f"{listing(stray_labels)} and {reference_label!r} come from different designs, so their units cannot be "
-            "matched. Make every fit from one Design object, with where= for a part of it."
+            f"{list_for_message(stray_labels)} and {reference_label!r} come from different designs, so their units "
+            "cannot be matched. Make every fit from one Design object, with where= for a part of it."
         )
 
 
@@ -159,11 +161,11 @@ def _warn_of_other_bases(fits: Iterable[Fit]) -> None:
             first_model_with.setdefault(factor, model)
         for earlier_model in dict.fromkeys(first_model_with[factor] for factor in factors):
             if earlier_model is not model:
-                differing_factors += earlier_model.on_other_bases(model)
+                differing_factors += earlier_model.factors_with_other_meaning(model)
 
     if differing_factors:
         warn(
-            f"Each fit takes the centre, scale, knots or reference level of {listing(dict.fromkeys(differing_factors))}"
-            " from its own rows, so coefficients of one name cannot be compared. Write the constants out, as in "
-            "I(x - 40), or fit one model with an interaction."
+            "Each fit takes the centre, scale, knots or reference level of "
+            f"{list_for_message(dict.fromkeys(differing_factors))} from its own rows, so coefficients of one name "
+            "cannot be compared. Write the constants out, as in I(x - 40), or fit one model with an interaction."
         )

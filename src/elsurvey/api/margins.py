@@ -9,7 +9,7 @@ import pandas as pd
 from elsurvey.designs.adjustment import DISTANCES
 from elsurvey.designs.knots import Knots
 from elsurvey.engine.arrays import Mask, PerRow, group_sum
-from elsurvey.errors import ElsurveyError, check_choice, unknown
+from elsurvey.errors import ElsurveyError, check_choice, unknown_name_message
 from elsurvey.tables.margins import Margin, read_margins
 from elsurvey.tables.table import Table
 
@@ -23,7 +23,7 @@ def read_calibration(table: Table, used: Mask, calibrate: Mapping[str, Any]) -> 
     """
     for keyword in calibrate:
         if keyword not in _CALIBRATE_KEYWORDS:
-            raise ElsurveyError(unknown("key of calibrate", keyword, _CALIBRATE_KEYWORDS))
+            raise ElsurveyError(unknown_name_message("key of calibrate", keyword, _CALIBRATE_KEYWORDS))
     known_figures = dict(calibrate)
     distance = known_figures.pop("distance", "likelihood")
     check_choice("distance", distance, DISTANCES)

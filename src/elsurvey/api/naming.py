@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from elsurvey.errors import ElsurveyError, listing, unknown
+from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_message
 from elsurvey.estimands.regressors import RegressionEstimator
 from elsurvey.likelihoods.base import Index
 
@@ -44,9 +44,9 @@ class NameLookup(NamedTuple):
         wanted = [self._current_spelling(name) for name in names]
         for name in wanted:
             if name not in self.names:
-                raise ElsurveyError(unknown("parameter", name, self.names))
+                raise ElsurveyError(unknown_name_message("parameter", name, self.names))
         if not wanted or len(set(wanted)) < len(wanted):
-            raise ElsurveyError(f"Name one or more parameters, each once, from {listing(self.names, 12)}.")
+            raise ElsurveyError(f"Name one or more parameters, each once, from {list_for_message(self.names, 12)}.")
         return tuple(self.names.index(name) for name in wanted)
 
     def read_null(self, null: Any) -> NullHypothesis:
@@ -76,7 +76,7 @@ class NameLookup(NamedTuple):
                 continue
             parameter = self._current_spelling(name)
             if parameter not in self.names:
-                raise ElsurveyError(unknown("term", parameter, dict.fromkeys([*terms, *self.names])))
+                raise ElsurveyError(unknown_name_message("term", parameter, dict.fromkeys([*terms, *self.names])))
             positions.append(self.names.index(parameter))
         return tuple(dict.fromkeys(positions))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Ints
 from elsurvey.engine.status import Status
-from elsurvey.errors import listing
+from elsurvey.errors import list_for_message
 from elsurvey.likelihoods.parameters import Parameters
 
 
@@ -21,7 +21,7 @@ def status_notes(labels: Sequence[Hashable], status: Ints, cause_at: Callable[[i
     for position in sorted(positions, key=lambda position: status[position]):
         message = cause_at(position) or Status(status[position]).message
         labels_by_message.setdefault(message, []).append(labels[position])
-    return [f"{listing(affected)}: {message}" for message, affected in labels_by_message.items()]
+    return [f"{list_for_message(affected)}: {message}" for message, affected in labels_by_message.items()]
 
 
 def causes_of_no_variation(parameters: Parameters) -> dict[int, str]:

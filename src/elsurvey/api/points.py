@@ -8,7 +8,7 @@ import pandas as pd
 
 from elsurvey.engine.arrays import Floats
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, listing, warn
+from elsurvey.errors import ElsurveyError, list_for_message, warn
 from elsurvey.likelihoods.base import Index, Outcome
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import check_limit
@@ -28,7 +28,9 @@ def as_points(theta: Any, names: Sequence[str]) -> Floats:
     """
     if isinstance(theta, pd.Series | pd.DataFrame) and set(theta.keys()) & set(names):
         if set(theta.keys()) != set(names):
-            raise ElsurveyError(f"The labels {listing(theta.keys())} must be the parameters' names, {listing(names)}.")
+            raise ElsurveyError(
+                f"The labels {list_for_message(theta.keys())} must be the parameters' names, {list_for_message(names)}."
+            )
         theta = theta[list(names)]
     try:
         points = np.asarray(theta, dtype=float)

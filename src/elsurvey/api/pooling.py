@@ -12,7 +12,7 @@ from elsurvey.api.joining import merged_causes, rows_dropped, rows_used
 from elsurvey.api.predictions import prediction_parameters
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Ints, Mask
-from elsurvey.errors import ElsurveyError, checked_keywords, listing
+from elsurvey.errors import ElsurveyError, checked_keywords, list_for_message
 from elsurvey.likelihoods.pooled import Pooled
 from elsurvey.likelihoods.transforms import Prediction
 
@@ -75,7 +75,7 @@ def pool(fits: Iterable[Any], *, rows_may_differ: bool = False) -> Fit | DomainF
     elif all(isinstance(result, DomainFits) for result in results):
         pooled = _pool_domains(results)
     else:
-        kinds = listing(dict.fromkeys(type(result).__name__ for result in results))
+        kinds = list_for_message(dict.fromkeys(type(result).__name__ for result in results))
         raise ElsurveyError(f"pool takes fits, or else results of by=, but the list holds {kinds}.")
 
     if not rows_may_differ:
@@ -157,7 +157,7 @@ def _check_same_labels(labels_by_imputation: Sequence[Sequence[Hashable]], *, ki
         if list(labels) == list(first_labels):
             continue
         unshared = [label for label in (*first_labels, *labels) if (label in labels) != (label in first_labels)]
-        fault = f"only one has {listing(unshared)}" if unshared else "their order differs"
+        fault = f"only one has {list_for_message(unshared)}" if unshared else "their order differs"
         raise ElsurveyError(f"Imputations 1 and {number} have different {kind}: {fault}. {advice}")
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from elsurvey.api.functions import regression_of
 from elsurvey.api.naming import labelled_names
 from elsurvey.engine.arrays import Floats, divide
-from elsurvey.errors import ElsurveyError, unknown
+from elsurvey.errors import ElsurveyError, unknown_name_message
 from elsurvey.estimands.base import Estimator, column_names
 from elsurvey.estimands.cox import CoxEstimator
 from elsurvey.estimands.linear import LinearEstimator, level_text
@@ -114,7 +114,7 @@ class _FittedModel:
         assert isinstance(base, Analysis) and table is not None
         for name in predictors:
             if name not in self.estimator.predictors:
-                raise ElsurveyError(unknown("predictor", name, self.estimator.predictors))
+                raise ElsurveyError(unknown_name_message("predictor", name, self.estimator.predictors))
         self.table = table
         self.used = np.zeros(table.rows, bool)  # among the table's rows
         self.used[base.table_rows] = True

@@ -18,7 +18,15 @@ from elsurvey.api.points import profile_points
 from elsurvey.engine.arrays import Floats, Ints, Mask
 from elsurvey.engine.conditioning import square_root
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, Immutable, check_fraction, check_integer, checked_keywords, listing, warn
+from elsurvey.errors import (
+    ElsurveyError,
+    Immutable,
+    check_fraction,
+    check_integer,
+    checked_keywords,
+    list_for_message,
+    warn,
+)
 from elsurvey.likelihoods.base import Index, Likelihood, Outcome
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.likelihoods.thresholds import hotelling
@@ -446,12 +454,12 @@ class Region(Displayed, Immutable):
             if status != Status.CONVERGED:
                 raise ElsurveyError(f"{name!r} has no region. {Status(status).message}")
         if self._dimension < count:
-            raise ElsurveyError(f"{listing(self.names)} determine each other, so their region has no area.")
+            raise ElsurveyError(f"{list_for_message(self.names)} determine each other, so their region has no area.")
 
     def _warn_of_gaps(self, level: float, rays: int = _RAYS) -> None:
         """Warn of gaps in the boundary: where the region is unbounded, and where a ray's end was not found."""
         if not self.is_bounded(level):
-            warn(f"The {100 * level:g}% region of {listing(self.names)} is unbounded.")
+            warn(f"The {100 * level:g}% region of {list_for_message(self.names)} is unbounded.")
         failed_count = (self._distances(level, rays).status == Status.NOT_CONVERGED).sum()
         if failed_count:
             warn(f"{failed_count} of {rays} boundary points are NaN. {Status.NOT_CONVERGED.message}")
@@ -467,7 +475,7 @@ class Region(Displayed, Immutable):
     def _rough_covariance(self) -> Floats:
         """A matrix S with which the deviance at a distance d from the estimate is roughly d'S⁻¹d."""
         _, positions = self._parameters.likelihood(self._index)
-        return np.nan_to_num(self._likelihood.shape(positions)[0])
+        return np.nan_to_num(self._likelihood.quadratic_shape(positions)[0])
 
     def _directions(self, rays: int) -> Floats:
         """Space the rays' directions, of shape (rays, 2), evenly around an ellipse of the region's rough shape.
@@ -537,7 +545,7 @@ class Region(Displayed, Immutable):
         """Return the box that holds the region, with infinite ends where it is unbounded. The result is kept."""
         if level not in self._known_boxes:
             self._require_free_parameters(len(self._index))
-            if self._likelihood.casts_own_intervals or len(self._index) != 2:
+            if self._likelihood.shadows_are_intervals or len(self._index) != 2:
                 # The intervals see arms that no ray enters.
                 self._known_boxes[level] = np.array([self._interval_at_threshold(j, level) for j in self._index])
             else:
@@ -589,7 +597,7 @@ class Region(Displayed, Immutable):
 
     def _clipped(self, contour: Floats, level: float) -> Floats:
         """Keep a contour in the bounding box. It passes between grid points, so it may overstep by a part of a cell."""
-        if not self._likelihood.casts_own_intervals:
+        if not self._likelihood.shadows_are_intervals:
             return contour
         lower_ends, upper_ends = self._bounding_box(level).T
         return np.clip(contour, lower_ends, upper_ends)

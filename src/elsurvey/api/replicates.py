@@ -12,9 +12,9 @@ from elsurvey.designs.replicate_checks import checked_replicates, without_main_w
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.designs.structure import Checks
 from elsurvey.engine.arrays import Floats, PerRow
-from elsurvey.errors import ElsurveyError, listing, warn
-from elsurvey.runtime.threads import THREADED_ROWS, in_order
-from elsurvey.tables.table import Table, describe, is_name
+from elsurvey.errors import ElsurveyError, list_for_message, warn
+from elsurvey.runtime.threads import THREADED_ROWS, map_over_cores
+from elsurvey.tables.table import Table, describe_argument, is_name
 
 
 class _Replicate(NamedTuple):
@@ -35,7 +35,7 @@ def read_replicate_weights(
     """
     main_weight = read_weight(TableColumns(table), Checks(), weight)
     sources = _sources_of_replicates(table, replicates)
-    if is_name(weight) and describe(weight, "replicate") in sources:
+    if is_name(weight) and describe_argument(weight, "replicate") in sources:
         raise ElsurveyError(
             f"replicates includes the main weight {weight!r}. Leave it out, with a pattern such as r'{weight}\\d+'."
         )
@@ -70,7 +70,7 @@ def _read_columns(table: Table, sources: Mapping[str, Any], main_weight: Floats)
         has_positive_strays = bool((np.isfinite(stray_weights) & (stray_weights > 0)).any())
         return _Replicate(weights, weights.sum(), has_positive_strays)
 
-    readings = list(in_order(read_column, sources.values(), threaded=table.rows >= THREADED_ROWS))
+    readings = list(map_over_cores(read_column, sources.values(), threaded=table.rows >= THREADED_ROWS))
     return dict(zip(sources, readings))
 
 
@@ -89,7 +89,7 @@ def _sources_of_replicates(table: Table, replicates: Any) -> dict[str, Any]:
     if is_sequence and all(map(is_name, replicates)):
         if len(set(replicates)) < len(replicates):
             raise ElsurveyError("replicates names a column twice.")
-        return {describe(name, "replicate"): name for name in replicates}
+        return {describe_argument(name, "replicate"): name for name in replicates}
 
     # Nested lists are read as objects, so that ragged ones reach the refusal below.
     matrix = np.asarray(replicates, dtype=None if hasattr(replicates, "dtype") else object)
@@ -109,7 +109,7 @@ def _matching_names(table: Table, pattern: str | re.Pattern[str]) -> list[str]:
         raise ElsurveyError(f"replicates={pattern!r} is not a regular expression: {error}.") from None
     if not names:
         raise ElsurveyError(
-            f"replicates={pattern!r} matches no whole column name among {listing(table.names)}. Write it as "
+            f"replicates={pattern!r} matches no whole column name among {list_for_message(table.names)}. Write it as "
             "r'PWGTP\\d+'."
         )
     return names

@@ -18,17 +18,17 @@ from jax.tree_util import PyTreeDef
 
 from elsurvey.designs.calibration import calibrate_to, known_size
 from elsurvey.designs.sample import Sample
-from elsurvey.engine.arrays import Ints, Mask, Numbers, PerParameter, pytree, select, static
+from elsurvey.engine.arrays import Ints, Mask, Numbers, PerParameter, pytree, select_unless_shared, static
 from elsurvey.engine.branches import PILOT_SAMPLES, leaving_out
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.effort import copies_of_a_sample, effort
 from elsurvey.likelihoods.thresholds import Level
-from elsurvey.methods.base import Request, resamples_its_units
+from elsurvey.methods.base import Request, is_bootstrap
 from elsurvey.runtime import driver
 from elsurvey.runtime.batching import Batch
-from elsurvey.runtime.constants import Constant, for_kernel, is_uniform, with_constants
+from elsurvey.runtime.constants import Constant, is_uniform, restore_constants, shared_by_all_lanes
 from elsurvey.runtime.costs import choose_to_compile, cost_of_analysis, passes_over_a_sample
 from elsurvey.runtime.driver import Job, Leftover, Results
 from elsurvey.runtime.pilots import branches_unneeded_in_numpy
@@ -94,7 +94,7 @@ def _answer_in_kernel(
     kernel: _KernelData, lane_leaves: list[jax.Array | None], argument: jax.Array | None
 ) -> tuple[Any, jax.Array]:
     """Answer the question for one lane, as a batch of one sample. Also say whether NumPy must do that sample again."""
-    kernel = with_constants(kernel)
+    kernel = restore_constants(kernel)
     leaves = list[Any](kernel.shared_leaves)
     for position, leaf in enumerate(lane_leaves):
         if leaf is not None:
@@ -192,7 +192,7 @@ class Samples:
         sizes = (self.sample.rows, self.numbers_per_sample)
         shape: tuple[object, ...] = (question, variant, estimator_kind, self._structure, *sizes)
         passes = self.count * effort(self.estimator, self.sample.mode)
-        passes *= passes_over_a_sample(resamples_its_units(variant), request.resamples)
+        passes *= passes_over_a_sample(is_bootstrap(variant), request.resamples)
         return choose_to_compile(shape, cost_of_analysis(passes * self.sample.rows), self._compile)
 
     def analysis_of(self, group: Ints, wanted: Mask) -> Analysis:
@@ -202,7 +202,7 @@ class Samples:
 
     def _take(self, leaf: Numbers, group: Ints) -> Numbers:
         """Select some samples of a leaf. A shared leaf stays as it is, but a batch of one has no shared leaf."""
-        return leaf[group] if len(leaf) == self.count else select(leaf, group)
+        return leaf[group] if len(leaf) == self.count else select_unless_shared(leaf, group)
 
     def varying_leaves(self) -> list[Numbers | None]:
         """Return the leaves that differ between the samples, with None in place of the others."""
@@ -223,7 +223,9 @@ class Samples:
             variant=variant,
             left_out=left_out,
         )
-        return Batch(for_kernel(kernel), self.numbers_per_sample * copies_of_a_sample(estimator, self.sample.mode))
+        return Batch(
+            shared_by_all_lanes(kernel), self.numbers_per_sample * copies_of_a_sample(estimator, self.sample.mode)
+        )
 
 
 @dataclass(frozen=True, eq=False)

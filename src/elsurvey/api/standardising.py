@@ -13,7 +13,7 @@ from elsurvey.api.joining import join_quietly, shared_names
 from elsurvey.api.notes import status_notes
 from elsurvey.engine.arrays import Ints, Mask
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, listing, unknown
+from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_message
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.linear import LinearEstimator
 from elsurvey.estimands.response import WithResponse
@@ -24,7 +24,7 @@ from elsurvey.likelihoods.jackknife.derived import Transformed
 from elsurvey.likelihoods.joined import Joined
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.likelihoods.transforms import LinearMap, TimesLast, Transform
-from elsurvey.tables.crossing import crossed
+from elsurvey.tables.crossing import crossed_labels
 from elsurvey.tables.table import Table
 
 # The codes of a row whose group is missing, and of one whose group the standard does not list.
@@ -56,7 +56,7 @@ def read_standard(table: Table, standardize: Any, domain: Mask) -> Standard:
         )
     ((name, given_shares),) = standardize.items()
     columns = list(name) if isinstance(name, tuple) else [name]
-    level_codes, levels = crossed(table, columns, "standardize")
+    level_codes, levels = crossed_labels(table, columns, "standardize")
     shares = _checked_shares(name, given_shares)
     positive_shares = {label: share / sum(shares.values()) for label, share in shares.items() if share > 0}
 
@@ -69,15 +69,15 @@ def read_standard(table: Table, standardize: Any, domain: Mask) -> Standard:
         if label in code_of_level:
             group_of_level[code_of_level[label]] = group_of_label.get(label, len(positive_shares))
         elif label in positive_shares:
-            hint = unknown(f"group of {name!r}:", label, levels)
+            hint = unknown_name_message(f"group of {name!r}:", label, levels)
             raise ElsurveyError(f"The standard has a share for a group with no rows. {hint}")
 
     group_codes = group_of_level[level_codes]
     unlisted_codes = np.unique(level_codes[domain & (group_codes == _UNLISTED)])
     if len(unlisted_codes):
         raise ElsurveyError(
-            f"The standard has no share for {listing(levels[code] for code in unlisted_codes)} of {name!r}. Give each "
-            "group one, or leave those rows out with where=."
+            f"The standard has no share for {list_for_message(levels[code] for code in unlisted_codes)} of {name!r}. "
+            "Give each group one, or leave those rows out with where=."
         )
     return Standard(str(name), columns, group_codes, positive_shares)
 

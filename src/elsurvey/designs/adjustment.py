@@ -14,7 +14,7 @@ from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerRow, PerSamp
 from elsurvey.engine.loops import iterate
 from elsurvey.engine.model import Auxiliaries, Centring
 from elsurvey.engine.namespace import is_traced, xp
-from elsurvey.engine.numerics import dots
+from elsurvey.engine.numerics import inner_products
 
 
 class Distance(NamedTuple):
@@ -193,7 +193,9 @@ class _Newton:
         step, shift_step = self.steps(stiffness, gap, stratum_gap, wanted=accepted)
         decrement = xp.abs(xp.vecdot(step, gap) + xp.vecdot(shift_step, stratum_gap))
         is_extreme = ~(xp.abs(factor) < 1 / _VANISHING**2) | ((factor < _VANISHING) & self.must_stay_positive)
-        total_weight, extreme_weight = dots([(xp.abs(self.base), xp.abs(factor)), (xp.abs(self.base), is_extreme)])
+        total_weight, extreme_weight = inner_products(
+            [(xp.abs(self.base), xp.abs(factor)), (xp.abs(self.base), is_extreme)]
+        )
         moved = _NewtonState(
             multiplier=multiplier,
             shift=shift,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Matrices, PerRow, PerUnit, divide, group_sum, pick
+from elsurvey.engine.arrays import Floats, Ints, Matrices, PerRow, PerUnit, divide, group_sum, pick_lanes
 from elsurvey.engine.conditioning import generalised_inverse, weighted_gram
 from elsurvey.engine.model import Auxiliaries, Centring
 from elsurvey.engine.namespace import xp
@@ -48,8 +48,8 @@ def gram(variables: Auxiliaries, weight: PerRow) -> Matrices:
 
     # The lines of the dense variables are complete. Those of the indicators take their right part from them.
     dense_lines = xp.stack([variables.sums(weight * x) for x in variables.dense.swapaxes(0, 1)], axis=1)
-    sparse_block = pick(sparse_block, np.arange(len(dense_lines)))
-    sparse_lines = xp.concatenate([sparse_block, dense_lines[:, :, : variables.split].mT], axis=2)
+    sparse_block = pick_lanes(sparse_block, np.arange(len(dense_lines)))
+    sparse_lines = xp.concatenate([sparse_block, dense_lines[:, :, : variables.indicator_count].mT], axis=2)
     return xp.concatenate([sparse_lines, dense_lines], axis=1)
 
 

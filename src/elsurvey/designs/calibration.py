@@ -22,7 +22,7 @@ from elsurvey.engine.lanes import any_on_host, any_or_traced
 from elsurvey.engine.model import Auxiliaries
 from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError, check_choice
-from elsurvey.tables.margins import SIZE, Margin
+from elsurvey.tables.margins import POPULATION_SIZE_LABEL, Margin
 
 # Weights that were calibrated elsewhere, and rounded for publication, miss their margins by less than this share.
 _MET_WHEN_PUBLISHED = 2e-5
@@ -31,7 +31,7 @@ _MET_WHEN_PUBLISHED = 2e-5
 def known_size(margins: list[Margin]) -> float | None:
     """Return the population's size if a margin gives it: directly, or as counts of categories that hold every row."""
     for margin in margins:
-        if margin.labels == (SIZE,) or (margin.kind == "counts" and margin.values.min() >= 0):
+        if margin.labels == (POPULATION_SIZE_LABEL,) or (margin.kind == "counts" and margin.values.min() >= 0):
             return sum(margin.known)
     return None
 

@@ -197,5 +197,5 @@ def _only_margins(constraints: Constraints, kept: Mask) -> Constraints:
         indicators = dataclasses.replace(indicators, value=indicators.value * kept[indicators.index])
     dense = constraints.variables.dense
     if dense is not None:
-        dense = dense * kept[constraints.variables.split :, None]
+        dense = dense * kept[constraints.variables.indicator_count :, None]
     return constraints._replace(variables=Auxiliaries(indicators, dense), target=constraints.target * kept)

@@ -6,7 +6,7 @@ import numpy as np
 
 from elsurvey.designs.auxiliaries import absolute
 from elsurvey.designs.knots import Knots
-from elsurvey.engine.arrays import Floats, Mask, PerRow, PerSample, divide, pad, pick
+from elsurvey.engine.arrays import Floats, Mask, PerRow, PerSample, divide, pad, pick_lanes
 from elsurvey.engine.columns import Indicators
 from elsurvey.engine.conditioning import whiten
 from elsurvey.engine.model import Auxiliaries
@@ -109,9 +109,9 @@ def whitened(variables: Auxiliaries, target: Floats, weight: PerRow) -> tuple[Au
     if variables.dense is None:
         return variables, target
     mix = whiten(variables.dense * xp.sqrt(weight)[:, None, :]).mix
-    sparse_width = variables.split
+    sparse_width = variables.indicator_count
     dense_target = xp.vecdot(mix, target[:, None, sparse_width:])
-    sparse_target = pick(target, np.arange(len(dense_target)))[:, :sparse_width]
+    sparse_target = pick_lanes(target, np.arange(len(dense_target)))[:, :sparse_width]
     target = xp.concatenate([sparse_target, dense_target], axis=-1)
     return Auxiliaries(variables.indicators, xp.matmul(mix, variables.dense)), target
 

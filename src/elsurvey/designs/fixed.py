@@ -35,7 +35,7 @@ def fixed_by_units(sample: SampleArrays, weight: PerRow, influence: Floats) -> M
     """
     in_domain = weight[:, : sample.rows] != 0
     influence = influence[:, : sample.rows]
-    df = sample.degrees(sample.units_with_rows(in_domain)).df
+    df = sample.count_units_and_df(sample.units_with_rows(in_domain)).df
     is_total_of_size = np.minimum(_count_distinct_values(sample, in_domain, influence), df) >= _LEAST_ROWS_OF_A_TOTAL
     if sample.stratum is None:
         return is_total_of_size

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, divide, group_take, pick, take_rows
+from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, divide, group_take, pick_lanes, take_rows
 from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.lanes import assign
 from elsurvey.engine.loops import fold
 from elsurvey.engine.namespace import is_traced, xp
-from elsurvey.engine.sorting import argsort, running_maximum, unsorted
+from elsurvey.engine.sorting import argsort, running_maximum, undo_sort
 
 # For so few queries, a kernel counts faster than it bisects.
 _FEW_QUERIES = 4
@@ -111,7 +111,7 @@ class Knots:
             knot_starts = assign(xp.repeat(end[:, -1:], rows + 2, axis=-1), places, start)
             start = take_rows(knot_starts, knot)
             end = take_rows(knot_starts, knot + 1)
-        return unsorted(start, self._order), unsorted(1 / xp.maximum(end - start, _NO_WIDTH), self._order)
+        return undo_sort(start, self._order), undo_sort(1 / xp.maximum(end - start, _NO_WIDTH), self._order)
 
     def _knot_at_rank(self, problems: Ints, rank: Ints) -> _Knot:
         """Return the knot of the row that has this rank in its sample's sorted values."""
@@ -135,7 +135,7 @@ class Knots:
         """Return the knot whose ramp holds u = `share`."""
         return self._knot_at_rank(problems, search(self._cumulative, problems, share) - 1)
 
-    def heap(self, problems: Ints, share: Floats) -> Floats:
+    def heap_width(self, problems: Ints, share: Floats) -> Floats:
         """Return the length of the range of u over which ties hold the quantile at u = `share` still."""
         knot = self._knot_at_share(problems, share)
         return (knot.end - knot.start) * (1 - 1 / xp.maximum(knot.rows, 1))
@@ -164,7 +164,7 @@ class Knots:
         least = knot.start + climbed * (knot.end - knot.start) / knot.rows
         greatest = xp.where(value == above, knot.end, least)
 
-        smallest = factor * pick(self.smallest, problems)
-        largest = factor * pick(self.largest, problems)
+        smallest = factor * pick_lanes(self.smallest, problems)
+        largest = factor * pick_lanes(self.largest, problems)
         infinite_outside = xp.where(value < smallest, -np.inf, xp.where(value > largest, np.inf, 0))
         return least + infinite_outside, greatest + infinite_outside

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Mask
-from elsurvey.errors import ElsurveyError, listing, warn
+from elsurvey.errors import ElsurveyError, list_for_message, warn
 
 _ROWS_SEEN = 1000
 # Published weights are rounded, so a common factor this near one is no other scale.
@@ -140,7 +140,7 @@ def _refuse_stray_columns(names: list[str], seen: _SeenRows, totals: Floats, mai
     culprits = ", ".join(np.array(names)[is_stray][:3])
     if is_stray.sum() > 3:
         culprits += " and others"
-    examples = listing(np.unique(seen.replicates[is_stray][0])[:3])
+    examples = list_for_message(np.unique(seen.replicates[is_stray][0])[:3])
     raise ElsurveyError(
         f"{culprits} cannot be a replicate weight. It holds values such as {examples} and sums to "
         f"{totals[is_stray][0]:,.6g}, where the main weight sums to {main_total:,.6g}. Leave it out of replicates=."

@@ -13,7 +13,7 @@ import numpy as np
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, PerSample, divide
 from elsurvey.engine.budgets import IN_MEMORY, slices_within_budget
-from elsurvey.runtime.threads import THREADED_ROWS, in_order
+from elsurvey.runtime.threads import THREADED_ROWS, map_over_cores
 
 # At most this many rows are read of each deleted unit, and of each domain.
 _ROWS_OF_A_UNIT = 64
@@ -158,7 +158,7 @@ class Footprint:
         # A sample takes its matrix of changes or its Gram matrix, whichever is larger.
         numbers_each = max(rows_read, len(self.replicates)) * len(self.replicates)
         runs = slices_within_budget(len(self.inside), numbers_each, IN_MEMORY)
-        summaries = list(in_order(self._summary_of_run, runs, threaded=self.inside.size >= THREADED_ROWS))
+        summaries = list(map_over_cores(self._summary_of_run, runs, threaded=self.inside.size >= THREADED_ROWS))
         return _Summary(
             gram=summaries[0].gram,
             rank=np.concatenate([summary.rank for summary in summaries]),

@@ -9,7 +9,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, RowColumns
 from elsurvey.engine.budgets import IN_CACHE, IN_MEMORY, slices_within_budget
-from elsurvey.runtime.threads import THREADED_ROWS, in_order
+from elsurvey.runtime.threads import THREADED_ROWS, map_over_cores
 
 # `Replicates.sums` works on blocks of this many rows, over all the samples, and this many replicates.
 _ROWS_AT_ONCE = 1 << 16
@@ -79,7 +79,7 @@ class Replicates:
             return self._sums_over_rows(np.ascontiguousarray(rows[:, run]), np.ascontiguousarray(values[..., run]))
 
         starts = range(0, self.length, run_length)
-        return functools.reduce(np.add, in_order(sums_of_run, starts, threaded=rows.size >= THREADED_ROWS))
+        return functools.reduce(np.add, map_over_cores(sums_of_run, starts, threaded=rows.size >= THREADED_ROWS))
 
     def _sums_over_rows(self, table_rows: Ints, values: RowColumns) -> Floats:
         """Return `sums` for one run of each sample's rows, which stand at `table_rows` in the table.

@@ -20,7 +20,7 @@ from elsurvey.designs.sample import Refit, Sample, UnitTotals
 from elsurvey.designs.sample_arrays import UnitCounts
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, PerUnit, RowColumns, UnitColumns, divide
 from elsurvey.engine.model import ReplicateReduction
-from elsurvey.errors import ElsurveyError, check_choice, check_integer, check_positive, listing, warn
+from elsurvey.errors import ElsurveyError, check_choice, check_integer, check_positive, list_for_message, warn
 
 METHODS = ("sdr", "brr", "fay", "jk1", "jk2", "jkn", "bootstrap")
 # Published weights are rounded, so a replicate within this share of the others' span adds nothing to the rank.
@@ -97,16 +97,16 @@ class ReplicateSample(Sample):
         )
         return columns, (note,)
 
-    def published(self) -> tuple[Replicates, Floats]:
+    def replicates_and_factors(self) -> tuple[Replicates, Floats]:
         """Return the replicate weights and their variance factors, each of which is Σ a gain² over its units."""
         variance_factors = np.bincount(self.replicate[0], self.share[0] * self.gain[0] ** 2).astype(float)
         return self.replicates, variance_factors
 
-    def can_fix(self, *, is_total: bool) -> bool:
+    def can_fix_a_value(self, *, is_total: bool) -> bool:
         """Return True, since replicates may have been calibrated to any value."""
         return True
 
-    def fixes(self, weight: PerRow, influence: Floats) -> Mask:
+    def fixes_the_value(self, weight: PerRow, influence: Floats) -> Mask:
         """Mark the samples in which a parameter that shows no variance rests on enough rows to count as fixed."""
         return fixed_by_replicates(weight, influence)
 
@@ -122,7 +122,7 @@ class ReplicateSample(Sample):
         """Return how the replicates move the rows that `inside` marks."""
         return (Footprint(self.replicates_of(self.weight), self.weight, inside),)
 
-    def degrees(self, has_rows: Mask) -> UnitCounts:
+    def count_units_and_df(self, has_rows: Mask) -> UnitCounts:
         """Count the units, which are all random. Every domain that is not empty has the design's df."""
         df = np.where(has_rows.any(axis=-1), self.design_df, 0)
         return UnitCounts(units=has_rows.sum(axis=-1), random_units=has_rows.sum(axis=-1), df=df)
@@ -201,7 +201,7 @@ def _jackknife_factors_beside_scale(weight: Floats, replicates: Replicates, scal
         return shares
     warn(
         f'method="jkn" has scale={scale:g} but no factors=, so they were taken as 1. The weights show factors of '
-        f"{listing(np.unique(shares.round(4)))}. Give factors= to say which is meant."
+        f"{list_for_message(np.unique(shares.round(4)))}. Give factors= to say which is meant."
     )
     return 1.0
 

@@ -219,7 +219,9 @@ def _check_lonely_rule(sample: Sample) -> None:
         )
 
 
-def replicated(sample: Sample, method: str, count: int | None, rho: float | None, seed: int) -> ReplicateSample:
+def with_replicate_weights(
+    sample: Sample, method: str, count: int | None, rho: float | None, seed: int
+) -> ReplicateSample:
     """Turn a single sample with known units into a replicate design. The arguments are `Design.to_replicates`'s."""
     check_choice("method", method, ("jkn", "fay", "bootstrap"))
     if not sample.knows_units:
@@ -249,7 +251,7 @@ def replicated(sample: Sample, method: str, count: int | None, rho: float | None
 
     _check_size(count, sample.rows)
     columns = tuple(_replicate_weights(sample, units, change) for change in itertools.islice(changes, count))
-    design_df = int(sample.degrees(sample.units_with_rows(sample.weight > 0)).df[0])
+    design_df = int(sample.count_units_and_df(sample.units_with_rows(sample.weight > 0)).df[0])
     df = min(design_df, count - 1)
     return replicate_sample(
         sample.weight, Replicates(columns), method, rho=rho, scale=None, factors=factors, df=df, is_declared=False

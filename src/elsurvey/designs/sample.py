@@ -119,7 +119,7 @@ class Sample(SampleArrays):
         return self.centring(column)
 
     @property
-    def all_pooled(self) -> "Sample":
+    def with_all_strata_pooled(self) -> "Sample":
         """The same design with every stratum centred and one sample-size column, unless that takes too much memory."""
         calibration_numbers = 0 if self.projection is None else self.projection.variables.width * self.rows
         if self.stratum is None or calibration_numbers > _MOST_NUMBERS_CENTRED:
@@ -130,8 +130,8 @@ class Sample(SampleArrays):
     def _pooled_copy(self) -> "Sample":
         """A copy in which every unit is pooled.
 
-        `all_pooled` is not cached itself, since a sample that held itself would keep a chunk's arrays alive until the
-        next garbage collection.
+        `with_all_strata_pooled` is not cached itself, since a sample that held itself would keep a chunk's arrays
+        alive until the next garbage collection.
         """
         return dataclasses.replace(self, pooled=np.ones((1, self.unit_count), bool))
 
@@ -248,7 +248,7 @@ class Sample(SampleArrays):
         """Return the columns from refitting under each replicate, and notes. A design of known units has neither."""
         return None, ()
 
-    def published(self) -> tuple[Replicates, Floats]:
+    def replicates_and_factors(self) -> tuple[Replicates, Floats]:
         """Return the replicate weights and the factors of their variance. A design of known units refuses."""
         raise ElsurveyError('This design has no replicate weights. Make them with to_replicates("jkn") or the like.')
 
@@ -258,11 +258,11 @@ class Sample(SampleArrays):
 
     # Values that the design fixes, and domains.
 
-    def can_fix(self, *, is_total: bool) -> bool:
+    def can_fix_a_value(self, *, is_total: bool) -> bool:
         """Return whether the design alone may leave a value with no sampling variation."""
         return is_total or self.stratum is not None
 
-    def fixes(self, weight: PerRow, influence: Floats) -> Mask:
+    def fixes_the_value(self, weight: PerRow, influence: Floats) -> Mask:
         """Mark the samples whose design fixes a parameter that shows no variance.
 
         `influence` is each row's influence on that parameter, of shape (samples, padded rows).

@@ -216,7 +216,7 @@ class SampleArrays:
             return has_rows
         return has_rows | (group_sum(inside, self.subunit, self.unit_count) > 0)
 
-    def degrees(self, has_rows: Mask) -> UnitCounts:
+    def count_units_and_df(self, has_rows: Mask) -> UnitCounts:
         """Count the units that hold rows of a domain, and their degrees of freedom.
 
         Each stratum adds the number of its random units that hold rows, less one, but at least one if it has any.
@@ -241,7 +241,7 @@ class SampleArrays:
             return np.ones(self.share.shape, bool)
         return group_take(group_sum(has_rows, self.stratum, self.strata) > 0, self.stratum)
 
-    def active(self, has_rows: Mask) -> Mask:
+    def units_with_variance(self, has_rows: Mask) -> Mask:
         """Mark the padded units that carry a domain's variance: the random ones in the strata that it reaches."""
         is_reached = self._in_reached_strata(has_rows)
         if any_or_traced(~is_reached):

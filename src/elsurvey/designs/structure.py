@@ -12,7 +12,7 @@ import pandas as pd
 from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, group_sum, group_take
 from elsurvey.engine.lanes import any_on_host, any_or_traced, assign
 from elsurvey.engine.namespace import is_traced, xp
-from elsurvey.errors import ElsurveyError, listing
+from elsurvey.errors import ElsurveyError, list_for_message
 
 # A weight below this is zero, since pandas.read_sas reads a zero as about 5e-79.
 _ZERO_WEIGHT = 1e-70
@@ -162,7 +162,7 @@ class Structure:
             return "the sample" if self.strata == 1 else "some strata"
         names = [self.levels[stratum] for stratum in np.flatnonzero(chosen[0])]
         noun = "stratum" if len(names) == 1 else "strata"
-        return f"{noun} {listing(names, _MOST_STRATA_NAMED)}"
+        return f"{noun} {list_for_message(names, _MOST_STRATA_NAMED)}"
 
 
 def required_codes(codes: Ints, what: str, checks: Checks) -> Ints:

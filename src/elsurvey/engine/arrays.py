@@ -144,14 +144,14 @@ def divide(numerator: Numbers | float, denominator: Numbers | np.number) -> Floa
     return numerator * xp.where(is_nonzero, 1 / xp.where(is_nonzero, denominator, 1), 0)
 
 
-def pick(array: Numbers, problems: Ints | int) -> Numbers:
+def pick_lanes(array: Numbers, problems: Ints | int) -> Numbers:
     """`array[problems]`, where a leading axis of length one means that all problems share its one entry."""
     if len(array) > 1:
         return array[problems]
     return array[np.zeros_like(problems)]
 
 
-def select(array: Numbers, problems: Ints | Mask | slice) -> Numbers:
+def select_unless_shared(array: Numbers, problems: Ints | Mask | slice) -> Numbers:
     """`array[problems]`, except that a shared array, whose leading axis has length one, is left to be broadcast."""
     return array if len(array) == 1 else array[problems]
 

@@ -70,7 +70,7 @@ def needs_branch(branch: str, mask: Mask) -> bool:
     return False
 
 
-def refuse_in_pilot() -> None:
+def stop_pilot_before_compiling() -> None:
     """End the running pilot, if there is one. Code that is about to compile calls this."""
     if _taken_by_pilots.get() is not None:
         raise PilotWouldCompile

@@ -15,7 +15,7 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Mask, pytree
 from elsurvey.engine.loops import iterate
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import dots, log1p, values_at_minimum
+from elsurvey.engine.numerics import inner_products, log1p, values_at_minimum
 
 # On the squared length of the last step, which is still taken: the error in r is its 3/2 power.
 _TOLERANCE = 1e-8
@@ -95,7 +95,7 @@ def _first_state(column: FixedColumn, factor: Floats, threshold: Floats) -> _Col
     squares = column.value * column.value
     weighted_size = column.share * column.size
     weighted_squares = column.share * squares
-    cubes, fourth_powers, sized_squares, size_squares = dots(
+    cubes, fourth_powers, sized_squares, size_squares = inner_products(
         [
             (weighted_squares, column.value),
             (weighted_squares, squares),
@@ -133,7 +133,7 @@ def _column_sums(column: FixedColumn, factor: Floats, size_multiplier: Floats, m
     size_over_slack = column.size * inverse_slack
     value_over_slack = column.value * inverse_slack
     weighted_size = column.share * size_over_slack
-    size_pull, pull, size_curvature, cross, curvature, log_terms = dots(
+    size_pull, pull, size_curvature, cross, curvature, log_terms = inner_products(
         [
             (weighted_tilt, size_over_slack),
             (weighted_tilt, value_over_slack),

@@ -22,7 +22,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Matrices, PerUnit, group_sum, group_take, pytree, static
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine, dots, log1p
+from elsurvey.engine.numerics import inner_products, linear_combination, log1p
 
 
 def _add_up(terms: Iterable[Floats]) -> Floats:
@@ -136,7 +136,7 @@ def tilt(dual: Dual, multiplier: Multiplier) -> PerUnit:
         z = z + dual.indicators.dot(multiplier.data[..., :start])
     for block in dual.blocks:
         stop = start + block.shape[-2]
-        z = z + combine(multiplier.data[..., start:stop], block)
+        z = z + linear_combination(multiplier.data[..., start:stop], block)
         start = stop
     return z
 
@@ -153,5 +153,5 @@ def objective(dual: Dual, multiplier: Multiplier) -> Floats:
     """η'd + Σ a [log(1 + z) − z], which at its maximum is half the deviance."""
     z = tilt(dual, multiplier)
     # XLA vectorises the loop for two sums, but not for one.
-    log_sum, tilt_sum = dots([(dual.units.share, log1p(z)), (dual.units.share, z)])
+    log_sum, tilt_sum = inner_products([(dual.units.share, log1p(z)), (dual.units.share, z)])
     return linear_part(dual, multiplier) + log_sum - tilt_sum

@@ -12,9 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine import sweeps
-from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerParameter, PerRow, RowColumns, divide, select
+from elsurvey.engine.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Matrices,
+    PerParameter,
+    PerRow,
+    RowColumns,
+    divide,
+    select_unless_shared,
+)
 from elsurvey.engine.namespace import is_traced, xp
-from elsurvey.engine.numerics import DEPENDENT, diagonal, dots, eliminate, outer, symmetric_entries
+from elsurvey.engine.numerics import DEPENDENT, diagonal, eliminate, inner_products, outer, symmetric_entries
 
 # A column whose residual on the earlier ones is below this share of its length is a combination of them.
 _COLLINEAR = 1e-10
@@ -61,7 +71,9 @@ def weighted_gram(columns: RowColumns, weight: PerRow) -> Matrices:
     size = columns.shape[1]
     if size > _FUSED_COLUMNS:
         return (columns * weight[:, None]) @ columns.mT
-    lower_triangle = dots([(columns[:, j] * weight, columns[:, k]) for j in range(size) for k in range(j + 1)])
+    lower_triangle = inner_products(
+        [(columns[:, j] * weight, columns[:, k]) for j in range(size) for k in range(j + 1)]
+    )
     return xp.stack(symmetric_entries(lower_triangle, size), axis=-1).reshape(-1, size, size)
 
 
@@ -80,7 +92,7 @@ def _weighted_gram_in_pieces(columns: RowColumns, weight: PerRow) -> Matrices:
         for first_row in range(0, row_count, rows_in_piece):
             rows = slice(first_row, first_row + rows_in_piece)
             piece = columns[samples, :, rows]
-            gram[samples] += (piece * select(weight, samples)[:, None, rows]) @ piece.mT
+            gram[samples] += (piece * select_unless_shared(weight, samples)[:, None, rows]) @ piece.mT
     return gram
 
 

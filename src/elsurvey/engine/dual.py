@@ -19,7 +19,7 @@ from elsurvey.engine.lanes import any_or_traced, tree_where
 from elsurvey.engine.loops import advance, iterate
 from elsurvey.engine.moments import Moments, moments
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import DEPENDENT, Elimination, combine, eliminate
+from elsurvey.engine.numerics import DEPENDENT, Elimination, eliminate, linear_combination
 from elsurvey.engine.status import Status
 
 # On the decrement. The deviance is corrected by the last decrement, which leaves an error of its 3/2 power.
@@ -86,7 +86,7 @@ def _newton_step(local: Moments, tolerance: Floats | float = DEPENDENT) -> _Newt
     """Solve for the data columns' step, and then substitute it back to find that of the sample-size columns."""
     elimination = eliminate(local.curvature, local.gradient[..., None], local.scale, tolerance=tolerance)
     data_step = elimination.solution[..., 0]
-    size_step = local.size_step - combine(data_step, local.size_response)
+    size_step = local.size_step - linear_combination(data_step, local.size_response)
     decrement = local.size_decrement + xp.vecdot(data_step, local.gradient)
     return _NewtonStep(Multiplier(size_step, data_step), decrement, elimination)
 
@@ -99,7 +99,7 @@ def orthonormal_start(dual: Dual) -> Multiplier:
     return full_step._replace(data=dual.target / shortening)
 
 
-def plain_start(dual: Dual) -> Multiplier | None:
+def single_column_start(dual: Dual) -> Multiplier | None:
     """A start for a single data column of any length: η = d / Σ a u², cut short of the boundary.
 
     With more columns the result is None, since Newton's first step then needs a full pass.
@@ -120,7 +120,7 @@ def start_near(dual: Dual, near: Multiplier) -> Multiplier:
     is_mild = (slack.min(axis=-1) > 1 / _MILD_FACTOR) & (slack.max(axis=-1) < _MILD_FACTOR)
     if not any_or_traced(~is_mild):
         return near
-    return tree_where(is_mild, near, plain_start(dual) or zero_multiplier(dual))
+    return tree_where(is_mild, near, single_column_start(dual) or zero_multiplier(dual))
 
 
 def _try_point(state: _Ascent, dual: Dual, total_share: Floats, most_mass: Floats) -> tuple[Mask, _Ascent, _Ascent]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, pytree
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine, matvec
+from elsurvey.engine.numerics import linear_combination, matvec
 
 # Residuals below this share of the largest one are rounding error.
 _RESIDUAL_NOISE = 1e-7
@@ -80,7 +80,7 @@ class Equations:
 
     def tilt_slopes(self, theta: Floats, beta: Floats) -> Floats:
         """The derivatives in θ of each row's β'g, of shape (p, rows)."""
-        return jax.jacfwd(lambda point: combine(beta, self.rows(point)))(theta).T
+        return jax.jacfwd(lambda point: linear_combination(beta, self.rows(point)))(theta).T
 
     def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
         """The Jacobian of Ĝ and the Hessian of β'Ĝ at θ, under these row weights."""
@@ -158,10 +158,10 @@ class Affine(Equations):
     def rows(self, theta: Floats) -> Floats:
         if self.slopes is None:
             return self.base
-        return self.base + combine(theta, self.slopes)
+        return self.base + linear_combination(theta, self.slopes)
 
     def constant(self, theta: Floats) -> Floats:
-        return self.base_total + combine(theta, self.slope_totals)
+        return self.base_total + linear_combination(theta, self.slope_totals)
 
     def in_range(self, theta: Floats) -> Mask:
         return self.guard.in_range(theta)
@@ -169,7 +169,7 @@ class Affine(Equations):
     def tilt_slopes(self, theta: Floats, beta: Floats) -> Floats:
         if self.slopes is None:
             return np.zeros((*theta.shape, self.base.shape[-1]))
-        return combine(beta[..., None, :], self.slopes)
+        return linear_combination(beta[..., None, :], self.slopes)
 
     def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
         """The Jacobian is the transpose of slope_totals + Σ w slopes, and there is no curvature."""

@@ -20,7 +20,7 @@ from elsurvey.engine.equations import Affine
 from elsurvey.engine.model import Model
 from elsurvey.engine.moments import Moments, moments
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine, eliminate
+from elsurvey.engine.numerics import eliminate, linear_combination
 
 # A dependent column, as when there are more coefficients than clusters, confines θ to where its d agrees. A small
 # pivot turns that into a stiff penalty. It enters the Hessian alone, so the solution is unchanged.
@@ -43,7 +43,7 @@ class Expansion(NamedTuple):
 
     def multiplier_step(self, change: Floats) -> Multiplier:
         """Newton's step for η, if θ moves by `change` at the same time."""
-        return Multiplier(*(part[..., 0, :] + combine(change, part[..., 1:, :]) for part in self.steps))
+        return Multiplier(*(part[..., 0, :] + linear_combination(change, part[..., 1:, :]) for part in self.steps))
 
 
 def expand(model: Model, theta: Floats, multiplier: Multiplier) -> Expansion:
@@ -122,7 +122,7 @@ def _expand_in_equations_coordinates(model: Model, theta: Floats, multiplier: Mu
     information = 2 * products[..., 1:, 1:]
     slope_squares = local.curvature[..., of_theta, of_theta]
     deviance = 2 * (local.linear + local.tilt_sums[0]) + decrement
-    gradient = 2 * (combine(beta, jacobian) + local.gradient[..., of_theta] + products[..., 0, 1:])
+    gradient = 2 * (linear_combination(beta, jacobian) + local.gradient[..., of_theta] + products[..., 0, 1:])
     hessian = 2 * (total_hessian - slope_squares) + information
     has_no_solution = has_conflicting_target(solved.leftover[..., 0], local.scale[..., of_eta])
     return Expansion(

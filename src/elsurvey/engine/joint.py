@@ -22,7 +22,7 @@ from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.loops import advance, iterate
 from elsurvey.engine.model import Model
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine, diagonal, eliminate, outer
+from elsurvey.engine.numerics import diagonal, eliminate, linear_combination, outer
 
 # On the squared length of the last step, which is still taken: the error in r is its 3/2 power.
 _TOLERANCE = 1e-7
@@ -112,7 +112,7 @@ class _Proposal(NamedTuple):
 
 def _quadratic_form(matrix: Floats, vector: Floats) -> Floats:
     """vector' matrix vector, for each lane."""
-    return xp.vecdot(combine(vector, matrix), vector)
+    return xp.vecdot(linear_combination(vector, matrix), vector)
 
 
 def _updated_wall(kinks: _Kinks, local: Expansion, step: Floats) -> Floats:
@@ -120,7 +120,7 @@ def _updated_wall(kinks: _Kinks, local: Expansion, step: Floats) -> Floats:
 
     With j the jump in the gradient that the Hessian does not explain, that curvature is j j' / j'step.
     """
-    jump = local.gradient - kinks.gradient - combine(step, local.hessian)
+    jump = local.gradient - kinks.gradient - linear_combination(step, local.hessian)
     jump_along_step = xp.vecdot(jump, step)
     has_crossed = kinks.is_step_short & (jump_along_step > _KINK_CURVATURE * _quadratic_form(local.information, step))
     secant = outer(jump, jump) / xp.where(has_crossed, jump_along_step, 1)[..., None, None]

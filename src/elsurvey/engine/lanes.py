@@ -51,7 +51,7 @@ def overwrite(array: T, mask: Mask, value: Any) -> T:
     return array
 
 
-def lanes_of(mask: Mask) -> Sequence[int]:
+def lanes_to_visit(mask: Mask) -> Sequence[int]:
     """The lanes to visit one by one: those of the mask on the host, and all of them under a trace."""
     if is_traced(mask):
         return range(len(mask))

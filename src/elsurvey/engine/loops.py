@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, select
+from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, select_unless_shared
 from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.namespace import is_traced
 
@@ -56,7 +56,7 @@ def _copy_lanes(tree: Tree, mask: Mask) -> Tree:
 
 def _keep_lanes(tree: Tree, mask: Mask) -> Tree:
     """The lanes of the mask from each array of a tree. An array that all lanes share stays as it is."""
-    return jax.tree.map(lambda leaf: select(leaf, mask), tree)
+    return jax.tree.map(lambda leaf: select_unless_shared(leaf, mask), tree)
 
 
 def _iterate_on_host(running: Callable[[State], Mask], turn: Turn[State], state: State, data: tuple[Any, ...]) -> State:

@@ -30,7 +30,7 @@ from elsurvey.engine.equations import Equations
 from elsurvey.engine.lanes import map_columns
 from elsurvey.engine.moments import moments
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine, eliminate, matvec
+from elsurvey.engine.numerics import eliminate, linear_combination, matvec
 
 
 @pytree
@@ -41,7 +41,7 @@ class Auxiliaries:
     dense: Floats | None  # (columns, n)
 
     @property
-    def split(self) -> int:
+    def indicator_count(self) -> int:
         """The number of indicator columns, which is where the dense ones begin."""
         return 0 if self.indicators is None else self.indicators.width
 
@@ -49,15 +49,15 @@ class Auxiliaries:
     def width(self) -> int:
         """The number of columns of both kinds."""
         dense_count = 0 if self.dense is None else self.dense.shape[-2]
-        return self.split + dense_count
+        return self.indicator_count + dense_count
 
     def dot(self, coefficients: Floats) -> Floats:
         """The combination of the columns with these coefficients (width,), of shape (n,)."""
         parts = []
         if self.indicators is not None:
-            parts.append(self.indicators.dot(coefficients[..., : self.split]))
+            parts.append(self.indicators.dot(coefficients[..., : self.indicator_count]))
         if self.dense is not None:
-            parts.append(combine(coefficients[..., self.split :], self.dense))
+            parts.append(linear_combination(coefficients[..., self.indicator_count :], self.dense))
         return sum(parts[1:], parts[0])
 
     def sums(self, weights: Floats) -> Floats:

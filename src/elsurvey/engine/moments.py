@@ -18,7 +18,7 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Matrices, PerUnit, UnitColumns, divide, group_sum, join_columns, pad
 from elsurvey.engine.columns import Dual, Indicators, Multiplier, Units, linear_part, tilt
 from elsurvey.engine.namespace import is_traced, xp
-from elsurvey.engine.numerics import combine, diagonal, dots, log1p, symmetric_entries
+from elsurvey.engine.numerics import diagonal, inner_products, linear_combination, log1p, symmetric_entries
 
 # Beyond this many columns a matrix product beats one fused loop with an accumulator for each pair.
 _FUSED_COLUMNS = 5
@@ -99,7 +99,7 @@ def moments(
         linear=linear_part(dual, multiplier),
         tilt_sums=sums.tilt_sums,
         raw_gradient=Multiplier(size_gradient, data_gradient),
-        gradient=data_gradient - combine(size_step, sums.cross.mT),
+        gradient=data_gradient - linear_combination(size_step, sums.cross.mT),
         curvature=sums.gram - xp.matmul(sums.cross, size_response.mT),
         scale=diagonal(sums.gram),
         size_step=size_step,
@@ -209,8 +209,8 @@ def _with_indicators(
 
 
 def _dots_in_one_loop(*lists_of_pairs: _Pairs) -> list[list[Floats]]:
-    """`dots` of each list of pairs, with all the lists in a single call."""
-    products = iter(dots([pair for pairs in lists_of_pairs for pair in pairs]))
+    """`inner_products` of each list of pairs, with all the lists in a single call."""
+    products = iter(inner_products([pair for pairs in lists_of_pairs for pair in pairs]))
     return [[next(products) for _ in pairs] for pairs in lists_of_pairs]
 
 

@@ -14,7 +14,7 @@ from elsurvey.engine.column_ends import one_if_zero
 from elsurvey.engine.columns import Units
 from elsurvey.engine.loops import advance, iterate
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import dots, log1p
+from elsurvey.engine.numerics import inner_products, log1p
 
 # A last step this short, when squared, cannot matter even if it crosses a kink of the column.
 _TOLERANCE = 1e-14
@@ -77,7 +77,7 @@ def _moving_sums(units: Units, column: _MovingColumn, point: _Point) -> _MovingS
         (stiff_x, x),
         (stiff_x, drift),
     ]
-    sums = _MovingSums(*dots(pairs))
+    sums = _MovingSums(*inner_products(pairs))
     return sums._replace(size_curvature=one_if_zero(sums.size_curvature))
 
 

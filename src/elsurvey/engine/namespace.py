@@ -24,7 +24,7 @@ T = TypeVar("T")
 _HOST_TYPES = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
 # Under a trace, a matrix product with at most this many terms in each entry is spelt out as products and a sum.
 # XLA fuses those with the steps around them, but calls a library for each small matrix of a `matmul`.
-SPELT_OUT = 10
+MOST_SPELT_OUT = 10
 
 
 def is_traced(*values: Any) -> bool:
@@ -61,7 +61,7 @@ def _vecdot(left: jax.Array, right: jax.Array) -> jax.Array:
 
 def _matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     """The product of stacks of matrices, (..., i, j) by (..., j, k), spelt out if the axis j is short."""
-    if left.shape[-1] > SPELT_OUT:
+    if left.shape[-1] > MOST_SPELT_OUT:
         return jnp.matmul(left, right)
     return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
 

@@ -20,7 +20,7 @@ from jax import lax
 
 from elsurvey.engine.arrays import Floats, Mask, Matrices
 from elsurvey.engine.loops import fold
-from elsurvey.engine.namespace import SPELT_OUT, is_traced, xp
+from elsurvey.engine.namespace import MOST_SPELT_OUT, is_traced, xp
 
 # A pivot below this share of its column's sum of squares is rounding error: the column is dependent.
 DEPENDENT = 1e-11
@@ -51,7 +51,7 @@ def _fused_sums_jvp(
     return sums, [tangent.sum(axis=-1) for tangent in jnp.broadcast_arrays(*tangents[0])]
 
 
-def dots(pairs: Sequence[tuple[Floats, Floats]]) -> list[Floats]:
+def inner_products(pairs: Sequence[tuple[Floats, Floats]]) -> list[Floats]:
     """The inner product of each pair, along the last axis. XLA does all in one loop, and writes no term to memory."""
     if is_traced(pairs):
         products = [cast(jax.Array, left * right) for left, right in pairs]
@@ -178,7 +178,7 @@ def eliminate(
     )
 
 
-def combine(coefficients: Floats, rows: Floats) -> Floats:
+def linear_combination(coefficients: Floats, rows: Floats) -> Floats:
     """The linear combination Σ coefficients[j] rows[j].
 
     The coefficients have shape (*lanes, k), the rows (*lanes, k, *rest), and the result (*lanes, *rest).
@@ -189,7 +189,7 @@ def combine(coefficients: Floats, rows: Floats) -> Floats:
     if coefficients.shape[axis] != count:  # JAX clamps an index that is out of range, and would not notice
         raise TypeError(f"{coefficients.shape[axis]} coefficients for {count} rows")
 
-    is_spelt_out = is_traced(coefficients, rows) and 0 < count <= SPELT_OUT
+    is_spelt_out = is_traced(coefficients, rows) and 0 < count <= MOST_SPELT_OUT
     if not is_spelt_out:
         product = coefficients[..., None, :] @ rows.reshape(*rows.shape[: axis + 1], math.prod(row_shape))
         return product.reshape(product.shape[:axis] + row_shape)

@@ -54,7 +54,7 @@ def argsort(values: Floats) -> Ints:
     return np.argsort(values, axis=-1)
 
 
-def unsorted(ordered: Floats, order: Ints) -> Floats:
+def undo_sort(ordered: Floats, order: Ints) -> Floats:
     """Undo a sort: put each entry of `ordered` (problems, n) back in the place that `order` took it from."""
     problem_starts = ordered.shape[1] * np.arange(len(ordered), dtype=order.dtype)[:, None]
     flat_places = order + problem_starts

@@ -23,7 +23,7 @@ _LOW = -1
 _DROPPED = 0
 _HIGH = 1
 # A narrower range is the rounding error of a single point.
-NARROWEST = 1e-13
+NARROWEST_TIE = 1e-13
 # In standard deviations. A condition that is missed by this much changes r by about its square.
 _TOLERANCE = 1e-7
 # In these first rounds every column that is on a wrong side changes at once.
@@ -135,7 +135,7 @@ def least_in_box(model: Model, low: Floats, high: Floats) -> BoxMinimum:
     The box must lie within the closure of the equations' range, or wholly outside it. The estimate is at zero.
     """
     lane_shape = low.shape[:-1]
-    is_tied = high - low > NARROWEST
+    is_tied = high - low > NARROWEST_TIE
     holds_estimate = (low <= 0) & (high >= 0)
     admissible = model.equations.in_range(xp.where(holds_estimate, 0, (low + high) / 2))
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from elsurvey.engine.arrays import select
+from elsurvey.engine.arrays import select_unless_shared
 
 T = TypeVar("T")
 
@@ -20,7 +20,7 @@ def one_lane(tree: T, lane: int) -> T:
     def lane_of_leaf(leaf: Any) -> Any:
         has_axes = bool(getattr(leaf, "ndim", 0))
         if has_axes:
-            return select(leaf, slice(lane, lane + 1))
+            return select_unless_shared(leaf, slice(lane, lane + 1))
         if callable(leaf):
             return lambda *arguments: one_lane(leaf(*arguments), lane)
         return leaf

@@ -141,7 +141,7 @@ class Problem:
     # ---- Rarely needed ----
 
     # Whether equations that turn out to be dependent bind the parameters linearly, as shares that sum to one do.
-    flat: bool = False
+    binds_linearly: bool = False
     # (samples, rows): the weights of g where they are not the design's, as under a model of non-response.
     adjusted_weight: PerRow | None = None
     # (samples, rows): a ratio's denominator, if it takes both signs and so may total zero.

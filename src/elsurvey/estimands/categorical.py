@@ -33,7 +33,7 @@ from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, warn
 from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows
 from elsurvey.estimands.linear import level_text
-from elsurvey.estimands.regressors import RegressionEstimator, RegressionProblem, orthonormal
+from elsurvey.estimands.regressors import RegressionEstimator, RegressionProblem, orthonormal_terms
 from elsurvey.estimands.scores import Scores, at_rows
 from elsurvey.estimands.scoring import MOST_REVERSAL
 from elsurvey.estimands.signatures import KnownByFields, Signature, recorded_fields
@@ -249,7 +249,7 @@ class CategoryEstimator(RegressionEstimator):
     def problem(self, rows: Rows) -> Problem:
         """Fit the model on orthonormal terms, and carry its parameters back to the user's terms."""
         assert self.formula_terms is not None
-        regressors = orthonormal(rows.values[:, 2:], rows.weight, self.formula_terms.names)
+        regressors = orthonormal_terms(rows.values[:, 2:], rows.weight, self.formula_terms.names)
         x = regressors.x
         observed = (rows.values[:, :1] == np.arange(len(self.levels))[:, None]).astype(float)
         weight = np.broadcast_to(rows.weight, x[:, 0].shape)
@@ -271,7 +271,7 @@ class CategoryEstimator(RegressionEstimator):
         return RegressionProblem(
             estimate=np.vecdot(to_parameters, theta[:, None]),
             to_parameters=to_parameters,
-            duals=to_parameters,
+            coefficient_duals=to_parameters,
             status=np.where(regressors.collinear, Status.NOT_IDENTIFIED, status),
             magnitude=np.broadcast_to(squares(weight)[:, None], theta.shape),
             equations=lambda: _CategoryEquations(x, observed, predictor, self.layout[None], self.model),

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 
 from elsurvey.designs.replicate_weights import Replicates
-from elsurvey.engine.arrays import Floats, Ints, Mask, pick
+from elsurvey.engine.arrays import Floats, Ints, Mask, pick_lanes
 from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Forbidden
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, check_choice, checked_keywords, listing
+from elsurvey.errors import ElsurveyError, check_choice, checked_keywords, list_for_message
 from elsurvey.estimands.base import Caution, Estimand, Estimator, Linear, Problem, Rows, column_names
 from elsurvey.estimands.linear import LinearEquations
 from elsurvey.estimands.partial_likelihood import Cohort, Maximum, maximise
-from elsurvey.estimands.regressors import RegressionEstimator, RegressionProblem, orthonormal
+from elsurvey.estimands.regressors import RegressionEstimator, RegressionProblem, orthonormal_terms
 from elsurvey.estimands.risk_sets import FollowUp, RiskSets
 from elsurvey.estimands.score_residuals import SolvedCohort, score_residuals
 from elsurvey.limits import check_limit
-from elsurvey.tables.crossing import crossed
+from elsurvey.tables.crossing import crossed_labels
 from elsurvey.tables.formula import formula_columns, read_formula, split_formula
 from elsurvey.tables.table import Table
 
@@ -90,7 +90,7 @@ class CoxEstimator(RegressionEstimator):
     def caution(self, rows: Rows, units: Ints) -> Caution:
         """Mark the samples whose domain has few events."""
         event_count = (rows.inside & (rows.values[:, _EVENT] == 1)).sum(axis=-1)
-        return self._few_events(event_count)
+        return self._few_events_caution(event_count)
 
     def coefficients_of(self, term: str) -> tuple[int, ...]:
         """The places of a term's coefficients. The formula's columns begin with an intercept, which has none."""
@@ -101,7 +101,7 @@ class CoxEstimator(RegressionEstimator):
 
         The score residuals at the estimate then serve as fixed columns, as the values of a total do.
         """
-        x, to_parameters, is_collinear, reason = orthonormal(
+        x, to_parameters, is_collinear, reason = orthonormal_terms(
             rows.values[:, _INTERCEPT:], rows.weight, ("Intercept", *self.names)
         )
         # The intercept has centred the other terms, and the baseline hazard takes its place.
@@ -117,7 +117,7 @@ class CoxEstimator(RegressionEstimator):
         magnitude = np.zeros(x.shape[:2])
         status = np.full(len(x), Status.NOT_IDENTIFIED)
         for sample in np.flatnonzero(weighted_events.any(axis=-1) & ~is_collinear & ~is_invalid).tolist():
-            solution = _solve_sample(rows.values[sample], x[sample], pick(rows.weight, sample), self.efron)
+            solution = _solve_sample(rows.values[sample], x[sample], pick_lanes(rows.weight, sample), self.efron)
             if solution.maximum.status == Status.CONVERGED:
                 solved[sample] = solution
                 status[sample] = Status.CONVERGED
@@ -137,8 +137,8 @@ class CoxEstimator(RegressionEstimator):
             magnitude=magnitude,
             equations=lambda: LinearEquations(scores().values, None, np.zeros(estimate.shape), allow_all),
             linear=Linear(lambda: scores().values.copy(), None, lambda: allow_all),
-            flat=True,
-            duals=to_parameters,
+            binds_linearly=True,
+            coefficient_duals=to_parameters,
             reason=fault or reason,
             scores=scores,
             refit=lambda replicates: _refit_replicates(solved[0], replicates),
@@ -149,7 +149,7 @@ class CoxEstimator(RegressionEstimator):
         # How far each term moves the linear predictor, as the coefficients move in the flat direction.
         effect = np.abs(to_parameters @ maximum.flat_direction) * np.ptp(terms, axis=-1)
         is_blamed = effect >= _BLAMED_SHARE * effect.max()
-        names = listing((name for name, blamed in zip(self.names, is_blamed) if blamed), most=10)
+        names = list_for_message((name for name, blamed in zip(self.names, is_blamed) if blamed), most=10)
 
         was_flat_from_the_start = not maximum.theta.any()
         if was_flat_from_the_start:
@@ -193,7 +193,7 @@ class Cox(Estimand):
         # This formula has no response, so the stratum takes that place. A negative code is a missing stratum.
         stratum: Ints | int = 0
         if self.strata:
-            stratum = crossed(table, list(self.strata), "strata").codes
+            stratum = crossed_labels(table, list(self.strata), "strata").codes
         formula_values[0] = np.where(np.less(stratum, 0), np.nan, stratum)
         estimator = CoxEstimator(terms.names[1:], terms, follow_up=self.follow_up, efron=self.ties == "efron")
         return estimator, np.concatenate([follow_up_values, formula_values])

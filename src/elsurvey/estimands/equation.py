@@ -12,13 +12,13 @@ from elsurvey.engine.arrays import Floats, Mask, per_row, pytree
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, checked_keywords, unknown
+from elsurvey.errors import ElsurveyError, checked_keywords, unknown_name_message
 from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows
 from elsurvey.estimands.signatures import Signature
 from elsurvey.estimands.solving import Solved, solve_nonsmooth, solve_smooth
 from elsurvey.limits import check_limit
-from elsurvey.runtime.compiled import call
-from elsurvey.runtime.functions import Traced
+from elsurvey.runtime.compiled import call_compiled
+from elsurvey.runtime.functions import TracedFunction
 from elsurvey.runtime.pickling import HoldsFunctions
 from elsurvey.tables.row_functions import RowFunction
 from elsurvey.tables.table import Table
@@ -41,7 +41,7 @@ class _UserEquations(Equations):
 
     values: Floats = per_row()  # (columns, rows)
     bounds: Floats | None  # (p, 2)
-    g: Traced
+    g: TracedFunction
 
     def rows(self, theta: Floats) -> Floats:
         """Map the user's function, which is written for one row, over all the rows."""
@@ -59,7 +59,7 @@ def behaviour_of(equations: Equations, start: tuple[float, ...]) -> list[list[fl
     """
     sums = []
     for theta in (np.array(start), 1.01 * np.array(start) + 0.01):
-        g = np.nan_to_num(call(type(equations).rows, equations, theta), posinf=0, neginf=0)
+        g = np.nan_to_num(call_compiled(type(equations).rows, equations, theta), posinf=0, neginf=0)
         sums.append(xp.abs(g).sum(axis=1).tolist())
         sums.append(xp.maximum(g, 0).sum(axis=1).tolist())
     return sums
@@ -131,7 +131,7 @@ class _EquationEstimator(Estimator):
     start: tuple[float, ...]
     bounds: _Bounds | None
     smooth: bool
-    g: Traced
+    g: TracedFunction
     components: int  # the number of values that g returns
     kernel_data = ("start", "bounds", "g")
 
@@ -185,7 +185,7 @@ def _read_bounds(bounds: Any, start: tuple[float, ...], names: tuple[str, ...]) 
     if isinstance(bounds, Mapping):
         for name in bounds:
             if name not in names:
-                raise ElsurveyError(unknown("parameter", name, names))
+                raise ElsurveyError(unknown_name_message("parameter", name, names))
         bounds = [bounds.get(name, (None, None)) for name in names]
     try:
         pairs = np.array(bounds, dtype=float).reshape(len(names), 2)

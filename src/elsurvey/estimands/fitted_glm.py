@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from elsurvey.designs.replicate_weights import Replicates
-from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, RowColumns, per_row, pytree, select
+from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, RowColumns, per_row, pytree, select_unless_shared
 from elsurvey.engine.budgets import IN_MEMORY, slices_within_budget
 from elsurvey.engine.conditioning import invert, weighted_gram
 from elsurvey.engine.equations import Derivatives, Equations
@@ -27,7 +27,7 @@ _PAIRED_TERMS = 32
 
 
 @pytree
-class Repeated(Equations):
+class TrialEquations(Equations):
     """The equations of binomial rows that each hold several trials: those of a single trial, times their number."""
 
     single: IndexEquations
@@ -71,7 +71,7 @@ class FittedGlm:
         """Return the equations of whole rows, however many trials they hold."""
         if self.trials is None:
             return self.equations
-        return Repeated(self.equations, self.trials)
+        return TrialEquations(self.equations, self.trials)
 
     @property
     def linear(self) -> Linear:
@@ -102,7 +102,7 @@ class FittedGlm:
         """Apply the range rule to each point, on the rows of its sample. A few at a time are taken, to bound memory."""
 
         def lanes_in_range(lanes: slice) -> Mask:
-            equations = jax.tree.map(lambda array: select(array, samples[lanes]), self.equations)
+            equations = jax.tree.map(lambda array: select_unless_shared(array, samples[lanes]), self.equations)
             return equations.in_range(points[lanes])
 
         groups = slices_within_budget(len(samples), self.x[0].size, IN_MEMORY)

@@ -10,9 +10,9 @@ from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, PerRow, Row
 from elsurvey.engine.conditioning import weighted_squares
 from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine
+from elsurvey.engine.numerics import linear_combination
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, check_choice, checked_keywords, listing
+from elsurvey.errors import ElsurveyError, check_choice, checked_keywords, list_for_message
 from elsurvey.estimands.base import Caution, Estimand, Estimator, Problem, Rows, column_name
 from elsurvey.estimands.families import FAMILIES, Score
 from elsurvey.estimands.fitted_glm import FittedGlm
@@ -21,7 +21,7 @@ from elsurvey.estimands.regressors import (
     RegressionProblem,
     Regressors,
     least_squares_fit,
-    orthonormal,
+    orthonormal_terms,
 )
 from elsurvey.estimands.scoring import fisher_scoring
 from elsurvey.estimands.signatures import Signature
@@ -86,7 +86,7 @@ class GlmEstimator(RegressionEstimator):
         def count(share_of_trials: PerRow) -> Floats:
             return (rows.inside * np.ceil(share_of_trials * trials - 1e-9)).sum(axis=-1)
 
-        return self._few_events(np.minimum(count(y), count(1 - y)))
+        return self._few_events_caution(np.minimum(count(y), count(1 - y)))
 
     def terms_on(self, table: Table, used: Mask, fixed: Mapping[str, Any] | None = None) -> tuple[Floats, Floats]:
         """Return the offset and the terms on other data, with the `offset` columns added to the formula's offset."""
@@ -111,7 +111,7 @@ class GlmEstimator(RegressionEstimator):
     def problem(self, rows: Rows) -> Problem:
         """Fit the model on orthonormal terms, and fail the samples whose terms or responses do not suit it."""
         model_rows = self._name_columns(rows)
-        regressors = orthonormal(model_rows.terms, model_rows.weight, self.names)
+        regressors = orthonormal_terms(model_rows.terms, model_rows.weight, self.names)
         solution = self._solve(model_rows, regressors)
         fitted = solution.fitted
 
@@ -125,12 +125,12 @@ class GlmEstimator(RegressionEstimator):
         return RegressionProblem(
             estimate=estimate,
             to_parameters=regressors.to_parameters,
-            duals=regressors.to_parameters,
+            coefficient_duals=regressors.to_parameters,
             status=xp.where(is_allowed, status, Status.INVALID_INPUT),
             magnitude=solution.magnitude,
             equations=fitted.equations_with_trials,
             linear=fitted.linear if self.score.is_linear else None,
-            flat=self.score.is_linear,
+            binds_linearly=self.score.is_linear,
             reason=reason,
             scores=fitted.scores,
             in_range=fitted.in_range,
@@ -162,7 +162,7 @@ class GlmEstimator(RegressionEstimator):
         scoring = fisher_scoring(x, y, offset, weight_share, score)
         status = xp.where(score.is_extreme(y), Status.NOT_IDENTIFIED, scoring.status)
         theta = xp.where((status == Status.CONVERGED)[:, None], scoring.theta + scoring.step, 0)
-        fitted = FittedGlm(x, y, offset + combine(theta, x), terms, weight, score, trials)
+        fitted = FittedGlm(x, y, offset + linear_combination(theta, x), terms, weight, score, trials)
 
         # ψ multiplies y by μ′ / V, for which its value at the mean response stands.
         mean_response = xp.vecdot(weight_share, y)[:, None]
@@ -188,7 +188,7 @@ class GlmEstimator(RegressionEstimator):
         least_move = _SEPARATING_SHARE * predictor_moves.max()
         names = [name for name, move in zip(self.names, predictor_moves) if move >= least_move]
         return (
-            f"There is separation: the terms {listing(names, 10)} predict some responses perfectly, so their "
+            f"There is separation: the terms {list_for_message(names, 10)} predict some responses perfectly, so their "
             "coefficients are infinite. Drop such a term, or merge its categories."
         )
 
@@ -198,7 +198,7 @@ class GlmEstimator(RegressionEstimator):
         bad_responses = np.unique(y[~self.score.allows(y)])
         return (
             f"The {family} family needs a response that is {FAMILIES[family].allowed_in_words}, but it holds "
-            f"{listing(bad_responses)}. Recode the response."
+            f"{list_for_message(bad_responses)}. Recode the response."
         )
 
 

@@ -6,7 +6,7 @@ from elsurvey.engine.arrays import Floats, Mask, PerParameter, RowColumns, per_r
 from elsurvey.engine.equations import Derivatives, Equations, residuals_have_both_signs
 from elsurvey.engine.loops import iterate
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine
+from elsurvey.engine.numerics import linear_combination
 from elsurvey.estimands.families import Score
 
 # The range rule looks at this many rows before it looks at them all.
@@ -36,14 +36,14 @@ class IndexEquations(Equations):
     needs_autodiff = False
 
     def predictor(self, theta: Floats) -> Floats:
-        return self.offset + combine(theta, self.x)
+        return self.offset + linear_combination(theta, self.x)
 
     def rows(self, theta: Floats) -> Floats:
         return self.x * self.score(self.y, self.predictor(theta))[..., None, :]
 
     def _signed_scores(self, theta: PerParameter, row_count: int | None = None) -> RowColumns:
         """Return ψ times the sign of each of the user's terms, on the first `row_count` rows or on all of them."""
-        predictor = self.offset[..., :row_count] + combine(theta, self.x[..., :row_count])
+        predictor = self.offset[..., :row_count] + linear_combination(theta, self.x[..., :row_count])
         return self.signs[..., :row_count] * self.score(self.y[..., :row_count], predictor)[..., None, :]
 
     def in_range(self, theta: PerParameter) -> Mask:
@@ -71,7 +71,7 @@ class IndexEquations(Equations):
     def tilt_slopes(self, theta: Floats, beta: Floats) -> Floats:
         """Return the derivative of β'g in θ, which is x ψ′ β'x."""
         psi_slope, _ = self.score.slopes(self.y, self.predictor(theta))
-        return self.x * (psi_slope * combine(beta, self.x))[..., None, :]
+        return self.x * (psi_slope * linear_combination(beta, self.x))[..., None, :]
 
     def derivatives(self, theta: Floats, beta: Floats, weights: Floats) -> Derivatives:
         """Return the Jacobian Σ w ψ′ x x', and the Hessian Σ w ψ″ (β'x) x x'."""
@@ -80,4 +80,4 @@ class IndexEquations(Equations):
             return (self.x * (weights * row_factor)[..., None, :]) @ self.x.mT
 
         psi_slope, psi_curvature = self.score.slopes(self.y, self.predictor(theta))
-        return Derivatives(gram(psi_slope), gram(psi_curvature * combine(beta, self.x)))
+        return Derivatives(gram(psi_slope), gram(psi_curvature * linear_combination(beta, self.x)))

@@ -8,7 +8,7 @@ import numpy as np
 from elsurvey.designs.knots import Knots
 from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, take_rows
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.sorting import argsort, unsorted
+from elsurvey.engine.sorting import argsort, undo_sort
 from elsurvey.errors import checked_keywords
 from elsurvey.estimands.base import Caution, Estimand, Estimator, Rows, column_name, stacked_columns
 from elsurvey.estimands.linearised import Linearised, LinearisedEstimator
@@ -109,7 +109,7 @@ class _Gini(InequalityEstimator):
         )
 
         gini = xp.where(total_income > 0, _sum_rows(weight * distance) / (2 * total_weight * total_income), np.nan)
-        derivative = unsorted(
+        derivative = undo_sort(
             distance / (total_weight * total_income) - gini * (1 / total_weight + y / total_income), order
         )
         return Linearised(gini, derivative[:, None], _zero_to_one_unless_negative(y))

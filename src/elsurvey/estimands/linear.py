@@ -15,7 +15,7 @@ from elsurvey.engine.conditioning import squares
 from elsurvey.engine.equations import Derivatives, Equations, Forbidden, without_curvature
 from elsurvey.engine.lanes import any_or_traced
 from elsurvey.engine.namespace import xp
-from elsurvey.errors import ElsurveyError, check_positive, checked_keywords, listing, warn
+from elsurvey.errors import ElsurveyError, check_positive, checked_keywords, list_for_message, warn
 from elsurvey.estimands.base import (
     Estimand,
     Estimator,
@@ -30,7 +30,7 @@ from elsurvey.estimands.base import (
 from elsurvey.estimands.linear_solution import solve_linear
 from elsurvey.estimands.signatures import Signature
 from elsurvey.limits import check_limit
-from elsurvey.tables.crossing import holds_codes, holds_labels
+from elsurvey.tables.crossing import holds_labels, holds_numeric_categories
 from elsurvey.tables.table import Table
 
 T = TypeVar("T")
@@ -147,7 +147,7 @@ class LinearEstimator(Estimator):
             linear=Linear(
                 base=solution.residuals, slope=None if x is None else solution.slope, guard=lambda: solution.guard
             ),
-            flat=True,
+            binds_linearly=True,
             limits=self.factor * xp.stack([solution.lower, solution.upper], axis=-1),
             scores=solution.scores,
             binary=solution.is_proportion if self.kind == "mean" else None,
@@ -195,10 +195,10 @@ class MeanOrTotal(Estimand):
 
     def _warn_of_category_codes(self, table: Table) -> None:
         """Warn if a categorical column is about to be treated as the numbers that label its categories."""
-        coded = [name for name in self.y if holds_codes(table, name)]
+        coded = [name for name in self.y if holds_numeric_categories(table, name)]
         if coded:
             warn(
-                f"Column {listing(coded)} is categorical, but its categories are numbers, and those were "
+                f"Column {list_for_message(coded)} is categorical, but its categories are numbers, and those were "
                 f"{'averaged' if self.is_mean else 'added up'}. For each category's own figure use "
                 f"{'proportion()' if self.is_mean else 'total() of it alone'}; else convert the column to numbers."
             )

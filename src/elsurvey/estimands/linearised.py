@@ -85,7 +85,7 @@ def linearised_problem(statistic: Linearised, rows: Rows, undefined: str) -> Pro
         ),
         linear=Linear(base=lambda: derivative, slope=None, guard=lambda: guard),
         limits=limits,
-        flat=True,
+        binds_linearly=True,
         reason=undefined if any_on_host(~is_defined[0]) else "",
         scores=lambda: Scores(values=derivative, jacobian=-identity),
     )

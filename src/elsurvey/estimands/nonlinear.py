@@ -17,7 +17,7 @@ from elsurvey.estimands.equation import behaviour_of, failure_reason, start_and_
 from elsurvey.estimands.regressors import RegressionProblem
 from elsurvey.estimands.signatures import Signature
 from elsurvey.estimands.solving import minimise_misfit, solve_smooth
-from elsurvey.runtime.functions import Traced, output_size
+from elsurvey.runtime.functions import TracedFunction, output_size
 from elsurvey.runtime.pickling import HoldsFunctions
 from elsurvey.tables.table import Table, is_name
 
@@ -28,7 +28,7 @@ class _CurveEquations(Equations):
 
     y: Floats = per_row()
     x: Floats = per_row()  # (columns, rows)
-    curve: Traced  # f(theta, x) for one row
+    curve: TracedFunction  # f(theta, x) for one row
 
     def _fitted(self, theta: Floats, x: Floats) -> Floats:
         return cast(Floats, self.curve(theta, x)[0])
@@ -50,7 +50,7 @@ class _NonlinearEstimator(Estimator):
     """A user's curve, traced. The values are y, and then the columns of x."""
 
     names: tuple[str, ...]
-    curve: Traced
+    curve: TracedFunction
     start: tuple[float, ...]
 
     def problem(self, rows: Rows) -> Problem:
@@ -67,7 +67,7 @@ class _NonlinearEstimator(Estimator):
         return RegressionProblem(
             estimate=conditioned.origin,
             to_parameters=conditioned.basis,
-            duals=conditioned.mix.mT,
+            coefficient_duals=conditioned.mix.mT,
             status=solved.status,
             magnitude=solved.magnitude,
             equations=lambda: conditioned,
@@ -86,7 +86,7 @@ class Nonlinear(Estimand, HoldsFunctions):
     x: tuple[str, ...]
     start: tuple[float, ...]
 
-    def _traced_curve(self) -> Traced:
+    def _traced_curve(self) -> TracedFunction:
         """Trace the user's f as a function of the vectors (θ, x), and check that it gives one number."""
 
         def curve(theta: Floats, x: Floats) -> Floats:
@@ -98,7 +98,7 @@ class Nonlinear(Estimand, HoldsFunctions):
         x_shape = (len(self.x),)
         if output_size(curve, "f(x, theta)", theta_shape, x_shape) != 1:
             raise ElsurveyError("f(x, theta) must return one number, the fitted value for one row.")
-        return Traced(curve, theta_shape, x_shape)
+        return TracedFunction(curve, theta_shape, x_shape)
 
     def signature(self, table: Table, values: Floats) -> Signature:
         equations = _CurveEquations(y=values[0], x=values[1:], curve=self._traced_curve())

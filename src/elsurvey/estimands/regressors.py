@@ -7,13 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Mask, Matrices, PerParameter, PerRow, PerSample, RowColumns, divide, select
+from elsurvey.engine.arrays import (
+    Floats,
+    Mask,
+    Matrices,
+    PerParameter,
+    PerRow,
+    PerSample,
+    RowColumns,
+    divide,
+    select_unless_shared,
+)
 from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.conditioning import invert, weighted_gram, whiten, whiten_by_gram
 from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.namespace import is_traced, xp
-from elsurvey.engine.numerics import combine
-from elsurvey.errors import listing
+from elsurvey.engine.numerics import linear_combination
+from elsurvey.errors import list_for_message
 from elsurvey.estimands.base import Caution, Estimator, Problem
 from elsurvey.tables.formula import Terms
 from elsurvey.tables.table import Table
@@ -33,7 +43,7 @@ class RegressionProblem(Problem):
     """
 
     # (samples, p, leading components of g): the coefficients' block of A⁻¹ is to_parameters A⁻¹ duals'.
-    duals: Matrices
+    coefficient_duals: Matrices
 
 
 @dataclass(frozen=True)
@@ -67,7 +77,7 @@ class RegressionEstimator(Estimator):
         assert self.formula_terms is not None
         return self.formula_terms.columns
 
-    def _few_events(self, events: PerSample) -> Caution:
+    def _few_events_caution(self, events: PerSample) -> Caution:
         """Warn of the samples that have some events, but too few for a model with any term besides the intercept."""
         note = (
             f"The model rests on fewer than {_EVENTS_FOR_A_MODEL} events, or cases of the rarer outcome, so its "
@@ -107,7 +117,7 @@ class Regressors(NamedTuple):
     reason: str  # names the terms at fault, if the first sample's are collinear
 
 
-def orthonormal(terms: RowColumns, weight: PerRow, names: tuple[str, ...]) -> Regressors:
+def orthonormal_terms(terms: RowColumns, weight: PerRow, names: tuple[str, ...]) -> Regressors:
     """Combine the terms into columns x with Σ w x x' / Σ w = I, and find the samples in which they are collinear.
 
     The Gram matrix does this cheaply. Samples that are too near collinear to trust it on are done again by QR, on the
@@ -118,7 +128,7 @@ def orthonormal(terms: RowColumns, weight: PerRow, names: tuple[str, ...]) -> Re
     collinear = is_doubtful.copy()
     reason = ""
     if any_on_host(is_doubtful):
-        weighted_terms = terms[is_doubtful] * xp.sqrt(select(weight_share, is_doubtful))[:, None, :]
+        weighted_terms = terms[is_doubtful] * xp.sqrt(select_unless_shared(weight_share, is_doubtful))[:, None, :]
         whitening = whiten(weighted_terms)
         mix[is_doubtful] = whitening.mix
         collinear[is_doubtful] = whitening.dependent.any(axis=-1)
@@ -136,7 +146,7 @@ def _explain_collinearity(terms: Floats, is_dependent: Mask, names: tuple[str, .
         coefficients = np.linalg.lstsq(terms[~is_dependent].T, terms[j])[0]
         partners = [name for name, coefficient in zip(independent_names, coefficients) if abs(coefficient) > 1e-7]
         if partners:
-            faults.append(f"{names[j]!r} is a combination of {listing(partners)}")
+            faults.append(f"{names[j]!r} is a combination of {list_for_message(partners)}")
         else:
             faults.append(f"{names[j]!r} is zero throughout")
 
@@ -168,5 +178,5 @@ def least_squares_fit(x: RowColumns, y: PerRow, weight: PerRow) -> tuple[PerPara
         gradient = xp.vecdot(x, (weight_share * residual)[:, None])
         step = xp.vecdot(inverse, gradient[:, None])
         theta = theta + step
-        residual = residual - combine(step, x)
+        residual = residual - linear_combination(step, x)
     return theta, residual

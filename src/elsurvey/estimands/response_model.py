@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, RowColumns, divide, pick
+from elsurvey.engine.arrays import Floats, Ints, Mask, RowColumns, divide, pick_lanes
 from elsurvey.engine.conditioning import squares, whiten
 from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.status import Status
@@ -69,7 +69,7 @@ def _with_limiting_fits(model: ResponseModel, rows: Rows, has_failed: Mask) -> R
     status = model.status.copy()
     idle = np.zeros(x.shape[:2])
     for sample in np.flatnonzero(has_failed).tolist():
-        limit = _limiting_fit(pick(rows.values, sample), pick(rows.weight, sample))
+        limit = _limiting_fit(pick_lanes(rows.values, sample), pick_lanes(rows.weight, sample))
         if limit is None:
             continue
         kept_count = len(limit.x)

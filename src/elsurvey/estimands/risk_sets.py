@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask
-from elsurvey.errors import listing
+from elsurvey.errors import list_for_message
 from elsurvey.estimands.base import Rows, column_name
 from elsurvey.tables.table import Table
 
@@ -61,7 +61,7 @@ class FollowUp:
             (
                 is_miscoded,
                 f"the event {self.event!r} is neither 1, for an event, nor 0, for a censored row: it holds "
-                f"{listing(np.unique(event[0, is_miscoded[0]]))}. Recode it.",
+                f"{list_for_message(np.unique(event[0, is_miscoded[0]]))}. Recode it.",
             ),
             (time < entry, f"the exit {self.time!r} is before the entry {self.entry!r}. Put both on one scale."),
             (

@@ -9,11 +9,11 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Mask, PerParameter, PerRow, RowColumns, divide, per_row, pytree
 from elsurvey.engine.equations import Equations, residuals_have_both_signs
-from elsurvey.engine.numerics import combine
+from elsurvey.engine.numerics import linear_combination
 from elsurvey.engine.status import Status
 from elsurvey.errors import check_positive, checked_keywords
 from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows
-from elsurvey.estimands.regressors import RegressionEstimator, RegressionProblem, least_squares_fit, orthonormal
+from elsurvey.estimands.regressors import RegressionEstimator, RegressionProblem, least_squares_fit, orthonormal_terms
 from elsurvey.estimands.signatures import Signature
 from elsurvey.estimands.solving import solve_smooth
 from elsurvey.tables.formula import check_formula, formula_columns, read_formula
@@ -39,7 +39,7 @@ class _RobustEquations(Equations):
 
     def _psi(self, theta: Floats) -> Floats:
         """Return the scaled residuals, clipped at ±tuning, with the shape (1, rows)."""
-        residual = self.residual - combine(theta[: len(self.x)], self.x)
+        residual = self.residual - linear_combination(theta[: len(self.x)], self.x)
         if self.expected_square is not None:
             residual = residual * jnp.exp(-theta[-1])
         return cast(Floats, jnp.clip(residual, -self.tuning, self.tuning)[None])
@@ -99,7 +99,7 @@ class _RobustEstimator(RegressionEstimator):
         """Solve the equations from a starting fit, and carry the solution back to the user's terms and units."""
         y = rows.values[:, 0] - rows.values[:, 1]  # less the offset
         terms = rows.values[:, 2:]
-        x, to_parameters, collinear, reason = orthonormal(terms, rows.weight, self.names)
+        x, to_parameters, collinear, reason = orthonormal_terms(terms, rows.weight, self.names)
         start = self._starting_fit(x, y, rows.weight)
         fits_exactly = start.scale[:, 0] <= _EXACT_FIT * np.abs(y).max(axis=-1)
 
@@ -126,7 +126,7 @@ class _RobustEstimator(RegressionEstimator):
         return RegressionProblem(
             estimate=(to_parameters @ theta[..., None])[..., 0],
             to_parameters=start.scale[..., None] * to_parameters @ conditioned.basis[:, :p],
-            duals=to_parameters @ conditioned.mix[:, :, :p].mT,
+            coefficient_duals=to_parameters @ conditioned.mix[:, :, :p].mT,
             status=status,
             magnitude=solved.magnitude,
             equations=lambda: conditioned,

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Matrices, PerRow, RowColumns, divide, pick
+from elsurvey.engine.arrays import Floats, Ints, Matrices, PerRow, RowColumns, divide, pick_lanes
 from elsurvey.engine.budgets import IN_CACHE, slices_within_budget
 from elsurvey.estimands.base import identities
 from elsurvey.estimands.partial_likelihood import Cohort, Maximum
@@ -175,7 +175,7 @@ def score_residuals(solved: Mapping[int, SolvedCohort], terms: RowColumns, weigh
 
     for sample, (rows, cohort, maximum, whitening) in solved.items():
         # Every row has −risk × Σ hazard (x − x̄). The same pass fills in the Gram matrix.
-        sample_weight = pick(weight, sample)
+        sample_weight = pick_lanes(weight, sample)
         for piece in slices_within_budget(row_count, term_count, IN_CACHE):
             index = (sample, piece)
             x = information.x[index]

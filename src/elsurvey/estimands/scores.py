@@ -116,7 +116,7 @@ class _AutodiffSlopes:
         return total, xp.broadcast_to(np.eye(self.rank), total.shape)
 
 
-def differentiated(equations: Equations, weight: PerRow, samples: int, size: int, *, smooth: bool) -> Scores:
+def autodiff_scores(equations: Equations, weight: PerRow, samples: int, size: int, *, smooth: bool) -> Scores:
     """Return, by autodiff, the scores of an estimating function with as many components as its `size` coordinates.
 
     `samples` is the number of samples. Unless g is `smooth`, its rows get no slopes, and so no leverage.

@@ -10,7 +10,7 @@ from elsurvey.engine.conditioning import solve_positive, weighted_gram
 from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.loops import iterate
 from elsurvey.engine.namespace import xp
-from elsurvey.engine.numerics import combine, diagonal
+from elsurvey.engine.numerics import diagonal, linear_combination
 from elsurvey.engine.status import Status
 from elsurvey.estimands.families import Score
 
@@ -69,7 +69,7 @@ def _attempt_step(
 ) -> tuple[Mask, Scoring, Scoring]:
     """Try the state's step. Return whether it is accepted, the next state if it is, and the next state if not."""
     theta = state.theta + state.step_share[:, None] * state.step
-    predictor = offset + combine(theta, x)
+    predictor = offset + linear_combination(theta, x)
     is_first = state.attempts == 0
     gradient = xp.vecdot(x, (weight * score(y, predictor))[:, None])
     information = weighted_gram(x, weight * score.information(predictor))

@@ -11,13 +11,13 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Ints, Mask, bucket, pad
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.views import one_lane
-from elsurvey.errors import ElsurveyError, checked_keywords, listing, unknown
+from elsurvey.errors import ElsurveyError, checked_keywords, list_for_message, unknown_name_message
 from elsurvey.estimands.base import Estimand, Estimator, Problem, Rows, column_names, stacked_columns
 from elsurvey.estimands.equation import parameter_names
 from elsurvey.estimands.linearised import Linearised, LinearisedEstimator
 from elsurvey.estimands.signatures import Signature
 from elsurvey.runtime.batching import Batch
-from elsurvey.runtime.functions import Traced, output_size
+from elsurvey.runtime.functions import TracedFunction, output_size
 from elsurvey.runtime.pickling import HoldsFunctions
 from elsurvey.tables.table import Table
 
@@ -38,11 +38,12 @@ class _NamedColumns(dict[str, Floats]):
 
     def __missing__(self, name: object) -> Floats:
         raise ElsurveyError(
-            f"{_FUNCTION_LABEL} reads a column that statistic() was not given. {unknown('column', name, self)}"
+            f"{_FUNCTION_LABEL} reads a column that statistic() was not given. "
+            f"{unknown_name_message('column', name, self)}"
         )
 
 
-def _value_and_derivative(data: tuple[Traced, Floats, Floats]) -> tuple[Floats, Floats]:
+def _value_and_derivative(data: tuple[TracedFunction, Floats, Floats]) -> tuple[Floats, Floats]:
     """A kernel that gives f's values on one sample, (p,), and their derivatives in the weights, (p, rows)."""
     function, weight, values = data
 
@@ -88,7 +89,7 @@ class _OnFixedRows(LinearisedEstimator):
     """The user's statistic, traced for samples of one length. This is the form that a kernel takes."""
 
     names: tuple[str, ...]
-    function: Traced
+    function: TracedFunction
     traceable = True
     kernel_data = ("function",)
 
@@ -127,7 +128,7 @@ class _StatisticEstimator(LinearisedEstimator):
     def for_rows(self, rows: int) -> _OnFixedRows:
         """Return the statistic traced for this many rows. Each length is traced once."""
         if rows not in self._by_length:
-            traced = Traced(self._function, (rows,), (len(self._function.inputs), rows), orders=1)
+            traced = TracedFunction(self._function, (rows,), (len(self._function.inputs), rows), orders=1)
             self._by_length[rows] = _OnFixedRows(self.names, traced)
         return self._by_length[rows]
 
@@ -221,9 +222,9 @@ class _StatisticEstimator(LinearisedEstimator):
         if not is_wrong.any():
             return ()
         return (
-            f"The derivative of {listing(np.array(self.names)[is_wrong])} in the weights disagrees with refitting, as "
-            "when it rests on a quantile or another step. So its standard error and interval are unreliable. Use "
-            "quantile(), lorenz() or equation(smooth=False), or refit it with design.to_replicates().",
+            f"The derivative of {list_for_message(np.array(self.names)[is_wrong])} in the weights disagrees with "
+            "refitting, as when it rests on a quantile or another step. So its standard error and interval are "
+            "unreliable. Use quantile(), lorenz() or equation(smooth=False), or refit it with design.to_replicates().",
         )
 
 

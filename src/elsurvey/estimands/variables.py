@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elsurvey.designs.sample import Sample
-from elsurvey.engine.arrays import Floats, Mask, Numbers, RowColumns, pad, pytree
+from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, RowColumns, pad, pytree
 from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.lanes import any_on_host, any_or_traced, assign, overwrite
 from elsurvey.engine.namespace import is_traced, xp
-from elsurvey.errors import ElsurveyError, check_choice, listing
+from elsurvey.errors import ElsurveyError, check_choice, list_for_message
 from elsurvey.estimands.base import Estimand, Estimator, Rows
 from elsurvey.estimands.response import WithResponse
 from elsurvey.estimands.value_range import ValueRange
 from elsurvey.limits import check_limit
 from elsurvey.tables.formula import formula_columns, read_formula, split_formula
-from elsurvey.tables.table import Table, TableView, describe
+from elsurvey.tables.table import Table, TableView, describe_argument
 
 # The choices for `missing=`.
 MISSING = ("error", "drop")
@@ -137,7 +137,7 @@ def _pad_and_fill(values: Floats, kept: Mask, sample: Sample) -> tuple[RowColumn
     return filled, is_finite
 
 
-def check_estimand(estimand: object) -> None:
+def require_estimand(estimand: object) -> None:
     """Refuse an argument that is not an estimand."""
     if not isinstance(estimand, Estimand):
         raise ElsurveyError(f"Expected an estimand such as elsurvey.mean('y'), not {estimand!r}.")
@@ -153,17 +153,17 @@ def refuse_missing(what: str, count: int, missing: str, *, can_be_modelled: bool
         )
 
 
-def read_domain(table: Table, positive: Mask, where: Any, missing: str) -> tuple[Mask, int]:
-    """Return the domain's rows among those of `positive` weight, and the number left out because `where` is missing."""
+def read_domain(table: Table, positive: Mask, where: Any, missing: str) -> tuple[Mask, Ints]:
+    """Mark the domain's rows of `positive` weight, and list the positions of those dropped as `where` is missing."""
     if where is None:
-        return positive, 0
+        return positive, np.zeros(0, int)
     membership = table.within(positive).mask(where, "where")  # 1, 0 or NaN
-    undecided_count = int((positive & xp.isnan(membership)).sum())
-    refuse_missing(describe(where, "where"), undecided_count, missing)
-    return positive & (membership == 1), undecided_count
+    undecided_rows = np.flatnonzero(positive & np.isnan(membership))
+    refuse_missing(describe_argument(where, "where"), len(undecided_rows), missing)
+    return positive & (membership == 1), undecided_rows
 
 
-def read(
+def read_variables(
     estimand: Estimand,
     table: Table,
     positive: Mask,
@@ -193,7 +193,7 @@ def read(
         incomplete = table.missing(columns) & counted
         if incomplete.any():
             culprits = [name for name in columns if (table.missing([name]) & counted).any()]
-            what = f"Column {listing(culprits)}"
+            what = f"Column {list_for_message(culprits)}"
             refuse_missing(what, int(incomplete.sum()), missing, can_be_modelled=response is None)
             counted = counted & ~incomplete
 
@@ -202,7 +202,7 @@ def read(
     if looks_for_missing:
         undefined = _rows_with_undefined_terms(view, counted)
         if undefined.any():
-            what = f"A term computed from {listing(columns)} is undefined ({listing(view.undefined)})"
+            what = f"A term computed from {list_for_message(columns)} is undefined ({list_for_message(view.undefined)})"
             refuse_missing(what, int(undefined.sum()), missing)
             counted = counted & ~undefined
             incomplete = incomplete | undefined
@@ -227,7 +227,7 @@ def _check_parameter_names(names: tuple[str, ...]) -> None:
     """Refuse too many parameters, or two of one name."""
     check_limit("parameters", len(names))
     if len(set(names)) < len(names):
-        raise ElsurveyError(f"A parameter is listed twice among {listing(names, 10)}.")
+        raise ElsurveyError(f"A parameter is listed twice among {list_for_message(names, 10)}.")
 
 
 def _rows_with_undefined_terms(view: TableView, rows: Mask) -> Mask:
@@ -249,9 +249,9 @@ def _refuse_infinite(values: Floats, rows: Mask, table: Table, columns: Sequence
 
     float_columns = [name for name in columns if table.series(name).dtype.kind == "f"]
     culprits = [name for name in float_columns if not (xp.abs(table.numbers(name)[bad_rows]) < _TOO_LARGE).all()]
-    source = f"A term computed from {listing(columns)}"
+    source = f"A term computed from {list_for_message(columns)}"
     if culprits:
-        source = f"Column {listing(culprits)}"
+        source = f"Column {list_for_message(culprits)}"
     raise ElsurveyError(
         f"{source} is infinite or undefined in {bad_rows.sum():,} rows. Mend them, or leave them out with where=."
     )
@@ -294,7 +294,7 @@ def _read_response(
         gaps = table.missing(model_columns) & modelled
         if gaps.any():
             raise ElsurveyError(
-                f"The response model's columns ({listing(model_columns)}) are missing in {gaps.sum():,} rows. "
+                f"The response model's columns ({list_for_message(model_columns)}) are missing in {gaps.sum():,} rows. "
                 "They must be known for respondents and non-respondents alike."
             )
 
@@ -304,8 +304,8 @@ def _read_response(
         gaps = _rows_with_undefined_terms(view, modelled)
         if gaps.any():
             raise ElsurveyError(
-                f"The response model's term {listing(view.undefined)} is missing or undefined in {gaps.sum():,} rows. "
-                "It must be known for respondents and non-respondents alike."
+                f"The response model's term {list_for_message(view.undefined)} is missing or undefined in "
+                f"{gaps.sum():,} rows. It must be known for respondents and non-respondents alike."
             )
     if not indicator:
         values[0] = ~table.missing(estimand_columns)

@@ -9,7 +9,7 @@ import numpy as np
 
 from elsurvey.designs.replicate_weights import Replicates
 from elsurvey.designs.sample import Refit, Sample
-from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, PerSample, divide, pad, pick
+from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, PerSample, divide, pad, pick_lanes
 from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.lanes import any_on_host, any_or_traced
 from elsurvey.engine.namespace import xp
@@ -351,10 +351,10 @@ class Analysis(Parameters):
 
     # The same estimator under other weights.
 
-    def on(self, sample: Sample) -> "Analysis":
+    def on_sample(self, sample: Sample) -> "Analysis":
         weight = pad(sample.weight, sample.padded_rows) * (self.rows.weight != 0)
         return Analysis(sample, self.estimator, self.rows._replace(weight=weight), self.finite, self.value_range)
 
     def reweighted(self, sample: int, weights: Floats) -> Floats:
-        sample_rows = Rows(*(pick(array, sample)[None] for array in self.rows))
+        sample_rows = Rows(*(pick_lanes(array, sample)[None] for array in self.rows))
         return self.estimator.reweighted(sample_rows, weights * (sample_rows.weight != 0))

@@ -71,7 +71,9 @@ class Likelihood:
     is_searched = False  # whether one point's deviance takes many trial points
     is_pooled_quantile = False
     is_convex = False  # whether every region is known to be convex
-    casts_own_intervals = True  # whether a region's shadows on the axes are the parameters' intervals at its threshold
+    shadows_are_intervals = (
+        True  # whether a region's shadows on the axes are the parameters' intervals at its threshold
+    )
 
     # The linearised variance.
 
@@ -240,7 +242,7 @@ class Likelihood:
         self, samples: Ints, index: Index, directions: Floats, threshold: Floats
     ) -> tuple[Floats, Floats]:
         """Return each ray's distance to Wald's boundary, where a search starts, and to the end of the range."""
-        precision = pseudo_inverse(self.shape(index))[samples]
+        precision = pseudo_inverse(self.quadratic_shape(index))[samples]
         starting_threshold = xp.minimum(threshold, LARGEST_STARTING_THRESHOLD)
         curvature = xp.einsum("li,lij,lj->l", directions, precision, directions)
         guess = xp.sqrt(divide(starting_threshold, curvature))
@@ -250,7 +252,7 @@ class Likelihood:
         limit_on_each_axis = to_limit_ahead / xp.where(directions == 0, 1, directions)
         return guess, xp.where(directions == 0, np.inf, limit_on_each_axis).min(axis=1)
 
-    def shape(self, index: Index) -> Matrices:
+    def quadratic_shape(self, index: Index) -> Matrices:
         """Return a matrix S with which the deviance of these parameters is roughly d'S⁻¹d. It guides the searches."""
         return submatrix(self.covariance, index)
 
@@ -299,7 +301,7 @@ class Likelihood:
         """The warnings that go with the fit, besides its statuses."""
         return ()
 
-    def note_on(self, values: Floats) -> str:
+    def note_on_null(self, values: Floats) -> str:
         """Return a warning about this null value, or an empty string if it needs none."""
         return ""
 

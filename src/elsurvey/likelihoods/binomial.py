@@ -88,7 +88,7 @@ class BinomialLikelihood(ColumnLikelihood):
 
         # n* is p (1 − p) / V, under a cap. A rate of 0 or 1 can still vary, through an estimated poverty line. It then
         # counts as one event would, with n* = 1 / √V.
-        se = self.spread[:, 0] / self._whole
+        se = self.jackknife_se[:, 0] / self._whole
         rarer_share = xp.minimum(self._proportion, 1 - self._proportion)
         uncapped_size = divide(xp.where(rarer_share > 0, rarer_share * (1 - rarer_share), se), se**2)
         uncapped_size = xp.where(se > 0, uncapped_size, np.inf)
@@ -102,7 +102,7 @@ class BinomialLikelihood(ColumnLikelihood):
     def is_discrete(self) -> Mask:
         return self._is_proportion
 
-    def shape(self, index: Index) -> Matrices:
+    def quadratic_shape(self, index: Index) -> Matrices:
         """Return the binomial variance, with 1 / n* added to p (1 − p) so that it is positive at 0 and 1."""
         p = self._proportion
         variance = self._whole**2 * divide(p * (1 - p) + divide(1, self._effective_size), self._effective_size)

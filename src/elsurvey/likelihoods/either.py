@@ -45,8 +45,8 @@ class Either(InfluenceLikelihood):
     def reference(self, index: Index, free_count: Ints | int, mode: Mode) -> Reference:
         return self._by_sample(lambda likelihood: likelihood.reference(index, free_count, mode))
 
-    def shape(self, index: Index) -> Matrices:
-        return self._by_sample(lambda likelihood: likelihood.shape(index))
+    def quadratic_shape(self, index: Index) -> Matrices:
+        return self._by_sample(lambda likelihood: likelihood.quadratic_shape(index))
 
     def _by_lane(self, solve: Callable[..., Outcome], samples: Ints, *arrays: Numbers) -> Outcome:
         """Call `solve(likelihood, samples, *arrays)` with each likelihood, on the lanes that it serves."""

@@ -142,8 +142,10 @@ class Joined(ColumnParameters):
     def rests_on_quantiles(self, index: Index) -> bool:
         return any(self._owners[j].rests_on_quantiles((self._positions[j],)) for j in index)
 
-    def on(self, sample: Sample) -> "Joined":
-        return Joined([member.on(sample) for member in self.members], self.names, uncorrelated=self._uncorrelated)
+    def on_sample(self, sample: Sample) -> "Joined":
+        return Joined(
+            [member.on_sample(sample) for member in self.members], self.names, uncorrelated=self._uncorrelated
+        )
 
     def reweighted(self, sample: int, weights: Floats) -> Floats:
         estimates = [member.reweighted(sample, _weights_in(member.sample, weights)) for member in self.members]

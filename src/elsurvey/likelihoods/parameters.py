@@ -116,7 +116,7 @@ class Parameters:
         return xp.concatenate([part.marginal_df for part in self.parts], axis=1)
 
     @property
-    def each_df(self) -> Ints:
+    def design_df_by_parameter(self) -> Ints:
         """The design's df for each parameter. They differ when the parameters come from different domains."""
         return xp.concatenate([xp.broadcast_to(part.df[:, None], part.estimate.shape) for part in self.parts], axis=1)
 
@@ -133,7 +133,7 @@ class Parameters:
 
     def rival_thresholds(self, level: Level) -> PerParameter:
         """Return each parameter's threshold on the design's df, as Wald's method takes it."""
-        return level.threshold(self.each_df, self.sample.mode)
+        return level.threshold(self.design_df_by_parameter, self.sample.mode)
 
     def ends(self, thresholds: PerParameter) -> Outcome:
         """Find the intervals, (samples, p, 2), and their statuses, for thresholds of (samples, p) or (samples, 1)."""
@@ -218,7 +218,7 @@ class Parameters:
 
     # The same parameters under other weights, for the rival methods.
 
-    def on(self, sample: Sample) -> "Parameters":
+    def on_sample(self, sample: Sample) -> "Parameters":
         """Return the same parameters under the weights of another sample of the same rows."""
         raise NotImplementedError
 
@@ -227,7 +227,7 @@ class Parameters:
         raise NotImplementedError
 
     @property
-    def alone(self) -> "Parameters":
+    def in_own_layout(self) -> "Parameters":
         """The same parameters with their domain laid out by itself, as `where=` does it.
 
         What a method draws at random from the domain's units then does not depend on the other domains of its batch.
@@ -236,7 +236,7 @@ class Parameters:
         if origin is None or origin.is_alone:
             return self
         domain_rows = origin.rows[self.sample.weight != 0]
-        return self.on(origin.whole.domain_layout.samples([domain_rows]))
+        return self.on_sample(origin.whole.domain_layout.samples([domain_rows]))
 
     @property
     def linearised(self) -> "Parameters":
@@ -251,7 +251,7 @@ class Parameters:
         design_weight = pad(sample.calibration.design_weight, sample.padded_rows)
         weight = regression_weights(sample.calibration, design_weight)[:, : sample.rows]
         calibration = dataclasses.replace(sample.calibration, by_residuals=True)
-        return self.on(dataclasses.replace(sample, weight=weight, calibration=calibration))
+        return self.on_sample(dataclasses.replace(sample, weight=weight, calibration=calibration))
 
     # Where the parameters come from.
 

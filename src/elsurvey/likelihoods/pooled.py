@@ -44,7 +44,7 @@ def barnard_rubin(rho: Floats, complete_df: Floats | Ints, imputation_count: int
     return np.where(rho > 0, np.maximum(divide(1, inverse_df), 1), complete_df)
 
 
-class Figures(NamedTuple):
+class PoolingFigures(NamedTuple):
     """What pooling adds to a fit's table, for each parameter."""
 
     df: PerParameter  # of Wald's interval
@@ -96,7 +96,7 @@ class PooledInfluence(Influence):
         return barnard_rubin(np.array([self.rho]), complete_df, len(self.imputations))
 
     @property
-    def figures(self) -> Figures:
+    def figures(self) -> PoolingFigures:
         """Each parameter's df, and its fraction of missing information (ρ + 2 / (ν + 3)) / (1 + ρ).
 
         The ν of that fraction is Rubin's for large samples, (M − 1) (1 + 1/ρ)².
@@ -112,7 +112,7 @@ class PooledInfluence(Influence):
 
         inverse_df = (rho / (1 + rho)) ** 2 / (imputation_count - 1)
         fraction = (rho + 2 * inverse_df / (1 + 3 * inverse_df)) / (1 + rho)
-        return Figures(df, np.where(self.linear_status > Status.DEGENERATE, np.nan, fraction))
+        return PoolingFigures(df, np.where(self.linear_status > Status.DEGENERATE, np.nan, fraction))
 
     def select(self, index: Index) -> Influence:
         """Pool these parameters anew, since ρ depends on the set. They keep their ranges and Kish's sizes."""
@@ -312,7 +312,7 @@ class Pooled(ColumnParameters):
     def notes(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(note for member in self.members for note in member.notes))
 
-    def on(self, sample: Sample) -> "Pooled":
+    def on_sample(self, sample: Sample) -> "Pooled":
         """Pool the members under the weights of `sample`. That needs the imputations to share their present weights."""
         weight = self.sample.weight
         if not all(np.allclose(imputation.weight, weight, rtol=1e-9, atol=0) for imputation in self.imputations):
@@ -320,7 +320,7 @@ class Pooled(ColumnParameters):
                 "This method needs one set of weights, and each imputation is calibrated to its own. Use the default, "
                 "or replicate weights."
             )
-        return Pooled([member.on(sample) for member in self.members])
+        return Pooled([member.on_sample(sample) for member in self.members])
 
     def influence(self, index: Index) -> Influence:
         """Pool the members' columns of these parameters, unless a likelihood that is built already has them."""
@@ -347,13 +347,13 @@ class Pooled(ColumnParameters):
         return PooledQuantileLikelihood(influence, marginals, between=float(influence.between[0, 0, 0]))
 
 
-def pooling_figures(parameters: Parameters) -> Figures:
-    """Return the `Figures` of a single sample. A parameter that is not pooled keeps its df, and misses nothing."""
-    df = parameters.each_df.astype(float)
+def pooling_figures(parameters: Parameters) -> PoolingFigures:
+    """Return a single sample's figures. A parameter that is not pooled keeps its df, and misses nothing."""
+    df = parameters.design_df_by_parameter.astype(float)
     missing_information = np.zeros((1, len(parameters.names)))
     if parameters.imputations:
         for j in parameters.all_parameters:
             influence = parameters.influence((j,))
             if isinstance(influence, PooledInfluence):
                 df[:, [j]], missing_information[:, [j]] = influence.figures
-    return Figures(df, missing_information)
+    return PoolingFigures(df, missing_information)

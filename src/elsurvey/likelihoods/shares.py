@@ -42,7 +42,7 @@ class SharesLikelihood(InfluenceLikelihood):
     """
 
     is_convex = True
-    casts_own_intervals = False
+    shadows_are_intervals = False
 
     def __init__(self, influence: Influence, marginals: Sequence[Likelihood]) -> None:
         super().__init__(influence)
@@ -105,14 +105,14 @@ class SharesLikelihood(InfluenceLikelihood):
     def inverts_variance(self, index: Index) -> bool:
         return self._binomial is not None
 
-    def shape(self, index: Index) -> Matrices:
+    def quadratic_shape(self, index: Index) -> Matrices:
         """Return the multinomial covariance (diag p − p p') / n* times K − 1, with at least one event a category."""
         shares = np.maximum(self._shares, 1 / self._effective_size[:, None])
         shares = (shares / shares.sum(axis=1, keepdims=True))[:, list(index), None]
         factor = self._free_shares * self._whole[:, 0] ** 2 / self._effective_size
         return (shares * np.eye(len(index)) - shares * shares.mT) * factor[:, None, None]
 
-    def note_on(self, values: Floats) -> str:
+    def note_on_null(self, values: Floats) -> str:
         """Return a warning if a null gives every category a share, and the shares do not sum to the whole."""
         total = float(values.sum() / self._whole[0, 0])
         if not self._has_every_category or abs(total - 1) < _SILENT_RESCALING:

@@ -10,7 +10,7 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerSample, divide, select
+from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerSample, divide, select_unless_shared
 from elsurvey.engine.conditioning import Standardisation, correlation, standardisation
 from elsurvey.engine.lanes import any_or_traced
 from elsurvey.engine.namespace import is_traced, xp
@@ -29,7 +29,7 @@ def column_correlation(influence: Influence) -> Matrices:
 
 def implied_covariance(marginals: Sequence[Marginal], correlations: Matrices) -> Matrices:
     """Scale correlations by the spreads of the parameters' own likelihoods, which a proportion of 0 or 1 has too."""
-    variances = np.concatenate([likelihood.shape((j,))[:, 0] for likelihood, j in marginals], axis=1)
+    variances = np.concatenate([likelihood.quadratic_shape((j,))[:, 0] for likelihood, j in marginals], axis=1)
     spread = np.sqrt(np.nan_to_num(variances))
     return correlations * spread[:, :, None] * spread[:, None, :]
 
@@ -90,7 +90,7 @@ class SignedRootLikelihood(InfluenceLikelihood):
         free_count = xp.maximum(self.free_count(index), 1)
         return joint_effective_df(self.influence.columns, self.influence.pool, self.df, free_count)
 
-    def shape(self, index: Index) -> Matrices:
+    def quadratic_shape(self, index: Index) -> Matrices:
         mix = self._standardisation.mix
         return implied_covariance(self._marginals, np.linalg.pinv(mix.mT @ mix, hermitian=True))
 
@@ -111,7 +111,7 @@ class SignedRootLikelihood(InfluenceLikelihood):
         """Combine the marginal deviances. `values` must hold every parameter, in order."""
         each = [self._marginal_deviances(samples, marginal, values[:, j]) for j, marginal in enumerate(self._marginals)]
         deviances = xp.stack(each, 1)
-        mix = select(self._standardisation.mix, samples)
+        mix = select_unless_shared(self._standardisation.mix, samples)
         return outcome_of(_joint_deviance(mix, deviances, values > self.estimate[samples]))
 
     def traceable(self) -> Callable[[Floats], Floats] | None:

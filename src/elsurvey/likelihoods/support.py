@@ -49,7 +49,7 @@ class DomainSupport:
         footprints: tuple[Footprint, ...] = (),
     ) -> "DomainSupport":
         """Count the domain's units in each sample, and derive its status and its df from the counts."""
-        unit_count, non_certainty_count, df = sample.degrees(units_with_rows)
+        unit_count, non_certainty_count, df = sample.count_units_and_df(units_with_rows)
         if len(footprints) == 1:
             # Replicates hide the units, but their pattern shows a domain that lies in one cluster or never moves.
             unit_count = np.where(footprints[0].is_one_cluster, 1, unit_count)
@@ -72,7 +72,7 @@ class DomainSupport:
         """The units that carry variance. The default rules leave out the strata that the domain does not reach."""
         sample = self.sample
         units = sample.units
-        is_active = sample.active(self.reached_units) if self.mode.uses_columns else units.share > 0
+        is_active = sample.units_with_variance(self.reached_units) if self.mode.uses_columns else units.share > 0
         multiplicity = 1.0 if sample.multiplicity is None else sample.padded(sample.multiplicity)
         count = is_active * multiplicity
         if self.mode.uses_columns:

@@ -7,7 +7,7 @@ import numpy as np
 from elsurvey.engine.arrays import Floats
 from elsurvey.estimands.regressors import RegressionEstimator
 from elsurvey.likelihoods.influence import Index
-from elsurvey.runtime.functions import Traced
+from elsurvey.runtime.functions import TracedFunction
 
 
 class Transform:
@@ -58,7 +58,7 @@ class LinearMap(Transform):
 class UserFunction(Transform):
     """A function that a user wrote in jax.numpy."""
 
-    function: Traced
+    function: TracedFunction
     output_count: int
 
     @property

@@ -71,16 +71,16 @@ class DomainView(Analysis):
         return one_lane(self._batch.df, self._place)
 
     @property
-    def each_df(self) -> Ints:
-        return one_lane(self._batch.each_df, self._place)
+    def design_df_by_parameter(self) -> Ints:
+        return one_lane(self._batch.design_df_by_parameter, self._place)
 
     @property
     def reason(self) -> str:
         """Why the domain has no estimate. A batch knows that only of its first domain, so this one is solved again."""
         has_failed = any(one_lane(self._batch.problem(key).status, self._place).any() for key in self.part_keys)
-        return self.on(self.sample).reason if has_failed else ""
+        return self.on_sample(self.sample).reason if has_failed else ""
 
-    def on(self, sample: Sample) -> Analysis:
+    def on_sample(self, sample: Sample) -> Analysis:
         """Return a plain analysis of the domain on `sample`, which may lay the domain's rows out in another way."""
         table_rows = self.table_rows
         # For each row of `sample`, the row of this view that it repeats, or −1 outside the domain.

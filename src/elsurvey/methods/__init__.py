@@ -10,14 +10,17 @@ from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, check_choice
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.methods import bootstrap, el_bootstrap, korn_graubard, pseudo_el, wald, woodruff
-from elsurvey.methods.base import Intervals, Request, resamples_its_units
+from elsurvey.methods.base import Intervals, Request, is_bootstrap
 
 
 def _likelihood_intervals(parameters: Parameters, request: Request) -> Intervals:
-    """Return the empirical likelihood intervals {θ : r(θ) ≤ threshold}, which are the default."""
-    estimate = parameters.estimate
-    ends, status = parameters.ends(parameters.thresholds(request.confidence))
-    return Intervals(estimate, ends, status)
+    """Find the default intervals, {θ : r(θ) ≤ threshold}. These two steps follow the four of `Design.fit`."""
+    # 5. Find the threshold of each parameter's deviance, from the level and its effective degrees of freedom.
+    thresholds = parameters.thresholds(request.confidence)
+
+    # 6. Find the two ends, at which the deviance reaches that threshold.
+    ends, status = parameters.ends(thresholds)
+    return Intervals(parameters.estimate, ends, status)
 
 
 METHODS: dict[str, Callable[[Parameters, Request], Intervals]] = {
@@ -47,7 +50,7 @@ def is_traceable(method: str, *, has_key: bool) -> bool:
     It can run a bootstrap only from a JAX key, since an integer seed resamples with NumPy. It cannot run Korn and
     Graubard's method, which needs SciPy.
     """
-    return has_key if resamples_its_units(method) else method in _TRACEABLE
+    return has_key if is_bootstrap(method) else method in _TRACEABLE
 
 
 def intervals(parameters: Parameters, method: str, request: Request) -> Intervals:
@@ -62,5 +65,5 @@ def intervals(parameters: Parameters, method: str, request: Request) -> Interval
                 'Use "el" or "wald".'
             )
         # A domain is laid out as `where` would, so that its interval does not depend on the batch that it came in.
-        parameters = parameters.alone
+        parameters = parameters.in_own_layout
     return METHODS[method](parameters, request)

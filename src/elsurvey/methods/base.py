@@ -20,7 +20,7 @@ def fresh_seed() -> int:
     return secrets.randbits(63)
 
 
-def resamples_its_units(method: object) -> bool:
+def is_bootstrap(method: object) -> bool:
     """Return whether this is the name of a bootstrap method."""
     return method in ("bootstrap", "el-bootstrap")
 

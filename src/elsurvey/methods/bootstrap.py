@@ -8,8 +8,8 @@ import numpy as np
 
 from elsurvey.designs.calibration import regression_weights
 from elsurvey.designs.sample_arrays import Calibration
-from elsurvey.engine.arrays import Floats, Mask, divide, group_sum, group_take, pad, pick, take_rows
-from elsurvey.engine.lanes import assign, lanes_of
+from elsurvey.engine.arrays import Floats, Mask, divide, group_sum, group_take, pad, pick_lanes, take_rows
+from elsurvey.engine.lanes import assign, lanes_to_visit
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.sorting import argsort
 from elsurvey.engine.status import Status
@@ -23,7 +23,7 @@ def intervals(parameters: Parameters, request: Request) -> Intervals:
     status = parameters.linear_status
     ends = np.zeros((*status.shape, 2))
     has_variance = (status == Status.CONVERGED).any(axis=1)
-    for lane in lanes_of(has_variance):
+    for lane in lanes_to_visit(has_variance):
         estimates = _resampled_estimates(parameters, lane, request)
         percentiles, are_enough = _percentiles(estimates, tail=(1 - request.level) / 2)
         ends = assign(ends, lane, percentiles)
@@ -34,7 +34,9 @@ def intervals(parameters: Parameters, request: Request) -> Intervals:
 
 def _calibration_of_lane(calibration: Calibration, lane: int) -> Calibration:
     """Keep one sample's variables and targets, for all of its resamples to share."""
-    variables, target = jax.tree.map(lambda leaf: pick(leaf, lane)[None], (calibration.variables, calibration.target))
+    variables, target = jax.tree.map(
+        lambda leaf: pick_lanes(leaf, lane)[None], (calibration.variables, calibration.target)
+    )
     return dataclasses.replace(calibration, variables=variables, target=target)
 
 
@@ -46,15 +48,15 @@ def _resampled_estimates(parameters: Parameters, lane: int, request: Request) ->
     """
     sample = parameters.sample
     calibration = sample.calibration
-    weight = pick(sample.weight if calibration is None else calibration.design_weight, lane)
+    weight = pick_lanes(sample.weight if calibration is None else calibration.design_weight, lane)
     if calibration is not None:
         calibration = _calibration_of_lane(calibration, lane)
 
     # An entry's mass is the number of units that it stands for, or zero if it is not resampled.
-    mass = (pick(sample.share, lane) > 0) * (1.0 if sample.multiplicity is None else sample.multiplicity[0])
+    mass = (pick_lanes(sample.share, lane) > 0) * (1.0 if sample.multiplicity is None else sample.multiplicity[0])
     if sample.adds_df is not None:  # of two stages, the second is resampled only within certainty clusters
-        mass = mass * pick(sample.adds_df, lane)
-    stratum = np.zeros(len(mass), int) if sample.stratum is None else pick(sample.stratum, lane)
+        mass = mass * pick_lanes(sample.adds_df, lane)
+    stratum = np.zeros(len(mass), int) if sample.stratum is None else pick_lanes(sample.stratum, lane)
     n = group_take(group_sum(mass, stratum, sample.strata), stratum)
     rescale = divide(n, n - 1) if sample.has_fixed_size else 1.0
 
@@ -62,7 +64,7 @@ def _resampled_estimates(parameters: Parameters, lane: int, request: Request) ->
         """Return the estimates for the units' counts, which have shape (resamples, units)."""
         unit_factor = counts * rescale + (mass == 0)
         stages = [unit for unit in (sample.unit, sample.subunit) if unit is not None]
-        stage_factors = [group_take(unit_factor, pick(unit, lane)) for unit in stages]
+        stage_factors = [group_take(unit_factor, pick_lanes(unit, lane)) for unit in stages]
         weights = pad(weight * (math.prod(stage_factors) if stages else unit_factor), sample.padded_rows)
         if calibration is not None:
             weights = regression_weights(calibration, weights)

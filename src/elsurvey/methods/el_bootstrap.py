@@ -8,10 +8,10 @@ under the papers' statistic.
 import numpy as np
 
 from elsurvey.designs.sample import Sample
-from elsurvey.engine.arrays import Floats, group_sum, pick
+from elsurvey.engine.arrays import Floats, group_sum, pick_lanes
 from elsurvey.engine.columns import Dual, Units
 from elsurvey.engine.dual import solve_dual
-from elsurvey.engine.lanes import assign, lanes_of
+from elsurvey.engine.lanes import assign, lanes_to_visit
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
 from elsurvey.likelihoods.parameters import Parameters
@@ -30,12 +30,12 @@ def intervals(parameters: Parameters, request: Request) -> Intervals:
     # The order statistic that r itself would exceed with probability 1 − level, were it one of the resamples.
     rank = xp.minimum(xp.ceil(request.level * (request.resamples + 1)), request.resamples).astype(int) - 1
 
-    for j in lanes_of((status == Status.CONVERGED).any(axis=0)):
+    for j in lanes_to_visit((status == Status.CONVERGED).any(axis=0)):
         likelihood, (position,) = parameters.likelihood((j,))
         units, column = likelihood.resampled(position)
         batch = Batch((units, column), units.share.shape[-1])
         has_column = status[:, j] == Status.CONVERGED
-        for lane in lanes_of(has_column):
+        for lane in lanes_to_visit(has_column):
             deviances = _sorted_deviances(parameters.sample, units, batch, lane, request)
             threshold = xp.where(has_column[lane], deviances[rank], thresholds[lane, j])
             thresholds = assign(thresholds, (lane, j), threshold)
@@ -50,8 +50,8 @@ def _sorted_deviances(sample: Sample, units: Units, batch: Batch, lane: int, req
 
     `batch` holds the `units` and the parameter's column, for all the samples.
     """
-    mass = pick(units.share, lane)
-    size_column = None if units.group is None else pick(units.group, lane)
+    mass = pick_lanes(units.share, lane)
+    size_column = None if units.group is None else pick_lanes(units.group, lane)
     # Strata that share a sample-size column may differ in a.
     uneven_mass = mass if sample.strata > 1 else None
     urns: Urns | Independent = Independent(mass)

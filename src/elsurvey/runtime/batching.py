@@ -28,7 +28,7 @@ from elsurvey.runtime.blocks import KernelPlan, jit_over_lanes, run_lane
 from elsurvey.runtime.compiled import CompiledFunction, cached_function, programs_in, shapes_and_dtypes
 from elsurvey.runtime.constants import code_hash
 from elsurvey.runtime.program import Program
-from elsurvey.runtime.threads import in_order
+from elsurvey.runtime.threads import map_over_cores
 
 _BLOCKS_PER_CALL = 8
 # A narrower block means that each lane is large, and then a call on CPU runs only one block.
@@ -137,7 +137,7 @@ class Batch:
         return devices.widest_block(self._mesh, self.numbers_per_lane)
 
     @property
-    def block(self) -> int:
+    def lanes_per_block(self) -> int:
         """The most lanes that all the devices run side by side."""
         return self._widest_block * self._mesh.size
 
@@ -145,8 +145,8 @@ class Batch:
     def enough_lanes(self) -> int:
         """The number of lanes that keeps the devices busy."""
         if self.on_accelerator:
-            return min(self.block, _LANES_TO_KEEP_AN_ACCELERATOR_BUSY * self._mesh.size)
-        return self.block
+            return min(self.lanes_per_block, _LANES_TO_KEEP_AN_ACCELERATOR_BUSY * self._mesh.size)
+        return self.lanes_per_block
 
     @property
     def _is_dealt(self) -> bool:
@@ -299,7 +299,7 @@ class Batch:
 
         starts = range(0, longest_queue, seats_per_device)
         outputs: list[Numbers] = []
-        for seating, results in in_order(run_call, starts, threaded=len(starts) > 1):
+        for seating, results in map_over_cores(run_call, starts, threaded=len(starts) > 1):
             result_leaves, result_structure = jax.tree.flatten(results)
             if not outputs:
                 outputs = [np.empty((len(problems), *leaf.shape[2:]), leaf.dtype) for leaf in result_leaves]

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax.tree_util import PyTreeDef
 
-from elsurvey.engine.branches import refuse_in_pilot
+from elsurvey.engine.branches import stop_pilot_before_compiling
 from elsurvey.errors import ElsurveyError
 from elsurvey.progress import compiling
 from elsurvey.runtime.aliases import PyTree
@@ -20,8 +20,10 @@ from elsurvey.runtime.forks import require_usable_jax
 from elsurvey.runtime.program import Program
 
 _MOST_USERS_KERNELS = 48
-_own: dict[Hashable, "CompiledFunction"] = {}  # the package's own kernels
-_users: OrderedDict[Hashable, "CompiledFunction"] = OrderedDict()  # with users' functions; the latest used is last
+_package_kernels: dict[Hashable, "CompiledFunction"] = {}  # the package's own kernels
+_users_kernels: OrderedDict[Hashable, "CompiledFunction"] = (
+    OrderedDict()
+)  # with users' functions; the latest used is last
 _cache_lock = threading.Lock()
 
 
@@ -85,7 +87,7 @@ def programs_in(structure: PyTreeDef) -> tuple[Program, ...]:
     node = structure.node_data()  # None for a leaf, and else the node's class and its static fields
     if node is not None and isinstance(node[1], tuple):
         for field in node[1]:
-            program = getattr(field, "program", field)  # a static field may be a whole `Traced` function
+            program = getattr(field, "program", field)  # a static field may be a whole `TracedFunction`
             if isinstance(program, Program):
                 programs.append(program)
 
@@ -102,23 +104,23 @@ def cached_function(
     The key must hold the shapes of the arguments. `programs` are the users' functions inside the function.
     """
     require_usable_jax()
-    refuse_in_pilot()
+    stop_pilot_before_compiling()
     with _cache_lock:
         if not programs:
-            function = _own.get(key)
+            function = _package_kernels.get(key)
             if function is None:
                 function = CompiledFunction(build(), holds_users_function=False)
-                _own[key] = function
+                _package_kernels[key] = function
             return function
 
         key = key, programs
-        if key not in _users:
-            _users[key] = CompiledFunction(build(), holds_users_function=True)
-            if len(_users) > _MOST_USERS_KERNELS:
-                _, least_recent = _users.popitem(last=False)
+        if key not in _users_kernels:
+            _users_kernels[key] = CompiledFunction(build(), holds_users_function=True)
+            if len(_users_kernels) > _MOST_USERS_KERNELS:
+                _, least_recent = _users_kernels.popitem(last=False)
                 least_recent.clear_cache()
-        _users.move_to_end(key)
-        return _users[key]
+        _users_kernels.move_to_end(key)
+        return _users_kernels[key]
 
 
 def shapes_and_dtypes(leaves: Iterable[object]) -> Hashable:
@@ -126,7 +128,7 @@ def shapes_and_dtypes(leaves: Iterable[object]) -> Hashable:
     return tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", None)) for leaf in leaves)
 
 
-def call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def call_compiled(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Return `jax.jit(function)(*arguments)` in float64, for arguments that may hold a user's function."""
     leaves, structure = jax.tree.flatten(arguments)
 

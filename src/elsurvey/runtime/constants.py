@@ -28,7 +28,7 @@ class Constant:
         return cls(array.tobytes(), array.dtype, array.shape)
 
 
-def with_constants(tree: T) -> T:
+def restore_constants(tree: T) -> T:
     """Return the tree with each `Constant` turned back into its array."""
 
     def as_array(leaf: object) -> object:
@@ -44,7 +44,7 @@ def is_uniform(array: Numbers) -> bool:
     return bool((array == array.flat[0]).all())
 
 
-def for_kernel(tree: PyTree) -> PyTree:
+def shared_by_all_lanes(tree: PyTree) -> PyTree:
     """Give each leaf the leading axis of length one that marks what all the lanes of a `Batch` share."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
 
@@ -61,7 +61,7 @@ def code_hash(structure: PyTreeDef) -> int:
     return hash((node_class, static_fields, *map(code_hash, structure.children())))
 
 
-def digest(tree: PyTree) -> int:
+def quick_hash(tree: PyTree) -> int:
     """Return a quick hash of a kernel's code and data, for caches in which a collision would cost only time."""
     leaves, structure = jax.tree.flatten(tree)
     checksums = [zlib.crc32(np.ascontiguousarray(leaf).data) for leaf in leaves]

@@ -14,7 +14,7 @@ from jax import lax
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, divide
 from elsurvey.engine.columns import Multiplier, zero_multiplier
-from elsurvey.engine.dual import DualSolution, orthonormal_start, plain_start, solve_dual, start_near
+from elsurvey.engine.dual import DualSolution, orthonormal_start, single_column_start, solve_dual, start_near
 from elsurvey.engine.model import Model
 from elsurvey.engine.namespace import is_traced
 from elsurvey.engine.status import Status
@@ -62,7 +62,7 @@ def _solve_point(model: Model, point: Floats) -> tuple[Floats, Ints]:
     """Return the deviance and its status at a point, with no help from its neighbours."""
     theta = model.locate(point)
     dual = model.dual(theta)
-    solution = solve_dual(dual, admissible=model.equations.in_range(theta), start=plain_start(dual))
+    solution = solve_dual(dual, admissible=model.equations.in_range(theta), start=single_column_start(dual))
     return solution.deviance, solution.status
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from elsurvey.engine.arrays import Ints, Mask, Numbers
 from elsurvey.runtime.aliases import PyTree
 from elsurvey.runtime.costs import compile_setting
-from elsurvey.runtime.threads import in_order
+from elsurvey.runtime.threads import map_over_cores
 
 # A group of samples holds this many numbers, so that Python's overhead is hidden and the arrays stay near the cache.
 _NUMBERS_IN_A_GROUP = 1 << 19
@@ -85,7 +85,7 @@ def _run_in_numpy(job: Job, samples: Ints) -> list[Leftover]:
 
     _let_the_allocator_keep_groups()
     groups = list(_split_into_groups(job, samples))
-    leftovers_by_group = in_order(run_group, groups, threaded=len(groups) > 1 and not job.goes_singly)
+    leftovers_by_group = map_over_cores(run_group, groups, threaded=len(groups) > 1 and not job.goes_singly)
     return [leftover for leftovers in leftovers_by_group for leftover in leftovers]
 
 

@@ -46,14 +46,14 @@ def _unique_key() -> Hashable:
     return object()
 
 
-def is_plain(value: ArrayLike) -> bool:
+def fits_in_numpy(value: ArrayLike) -> bool:
     """Return whether NumPy can hold an array, as it cannot a random key."""
     return not jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended)
 
 
 def _freeze_array(array: ArrayLike) -> Frozen[ArrayLike]:
     """Copy an array unless it is immutable. Its key is its type, its shape and a digest of its bytes."""
-    copy = np.array(array if is_plain(array) else jax.random.key_data(array))
+    copy = np.array(array if fits_in_numpy(array) else jax.random.key_data(array))
     key = copy.dtype, copy.shape, hashlib.sha256(copy.tobytes()).digest()
     is_immutable = isinstance(array, jax.Array | int | float | complex)
     return Frozen(array if is_immutable else copy, key)

@@ -9,7 +9,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Numbers, bucket, pad
 from elsurvey.errors import ElsurveyError
-from elsurvey.runtime.compiled import call, first_line_of
+from elsurvey.runtime.compiled import call_compiled, first_line_of
 from elsurvey.runtime.forks import require_usable_jax
 from elsurvey.runtime.freezing import HIGHEST_DERIVATIVE
 from elsurvey.runtime.program import Program, placeholders, split_function
@@ -45,7 +45,7 @@ def output_size(function: Callable[..., Any], what: str, *shapes: tuple[int, ...
 
 
 @jax.tree_util.register_pytree_node_class
-class Traced:
+class TracedFunction:
     """A user's function as it is now, with a copy of the numbers that it closes over. It returns one float vector.
 
     It is a pytree. Its leaves are those numbers, with a leading axis of length one as `Batch` expects, so functions
@@ -63,7 +63,7 @@ class Traced:
         return (self._constants,), (self.program,)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Program], children: tuple[dict[str, Numbers]]) -> "Traced":
+    def tree_unflatten(cls, static: tuple[Program], children: tuple[dict[str, Numbers]]) -> "TracedFunction":
         """Put together what `tree_flatten` took apart, without tracing again."""
         traced = object.__new__(cls)
         traced.program = static[0]
@@ -76,11 +76,11 @@ class Traced:
     def at_points(self, points: Floats) -> Floats:
         """Evaluate a function of one vector at each row of `points`. The result has the shape (points, values)."""
         padded_points = pad(points.T, bucket(len(points), _LEAST_PADDED_POINTS), repeat=True).T
-        return np.asarray(call(_at_points, self, padded_points))[: len(points)]
+        return np.asarray(call_compiled(_at_points, self, padded_points))[: len(points)]
 
     def value_and_gradient(self, *arguments: Floats) -> tuple[Floats, Numbers]:
         """Return the values, and their derivatives in the first argument with one row for each value."""
-        values, gradient = call(_value_and_gradient, self, *arguments)
+        values, gradient = call_compiled(_value_and_gradient, self, *arguments)
         return np.asarray(values), np.asarray(gradient)
 
     def __hash__(self) -> int:
@@ -90,16 +90,16 @@ class Traced:
         """Return whether both have the same steps, and constants with the same bits."""
         if self is other:
             return True
-        if not isinstance(other, Traced) or self.program != other.program:
+        if not isinstance(other, TracedFunction) or self.program != other.program:
             return False
         return all(vector.tobytes() == other._constants[dtype].tobytes() for dtype, vector in self._constants.items())
 
 
-def _at_points(function: Traced, points: jax.Array) -> jax.Array:
+def _at_points(function: TracedFunction, points: jax.Array) -> jax.Array:
     return jax.vmap(function.__call__)(points)
 
 
-def _value_and_gradient(function: Traced, *arguments: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _value_and_gradient(function: TracedFunction, *arguments: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Return the function's values and its Jacobian in the first argument, by the cheaper mode of differentiation."""
     values = function(*arguments)
     has_few_values = _INPUTS_PER_VALUE_FOR_REVERSE_MODE * len(values) < len(arguments[0])
@@ -110,7 +110,7 @@ def _value_and_gradient(function: Traced, *arguments: jax.Array) -> tuple[jax.Ar
 class VectorFunction(NamedTuple):
     """A user's function of one vector, traced."""
 
-    function: Traced
+    function: TracedFunction
     size: int  # the number of its values
     keys: list[Any] | None  # the names of its values, if it returns a dict
 
@@ -127,5 +127,5 @@ def trace_of_vector(f: Callable[[Any], Any], size: int, what: str) -> VectorFunc
         return result if keys is None else list(result.values())
 
     value_count = output_size(without_keys, what, (size,))
-    traced = Traced(without_keys, (size,))
+    traced = TracedFunction(without_keys, (size,))
     return VectorFunction(traced, value_count, keys)

@@ -14,7 +14,7 @@ Pruning = tuple[frozenset[str], ...]
 # Each of the two caches is emptied when it has this many entries.
 _MOST_KEPT = 1024
 _pruning_by_work: dict[Hashable, Pruning] = {}
-_in_use: dict[Hashable, list[Pruning]] = {}  # for each shape, the prunings of its kernels
+_prunings_by_shape: dict[Hashable, list[Pruning]] = {}  # for each shape, the prunings of its kernels
 
 
 def branches_unneeded_in_numpy(*pilots: Callable[[], object]) -> frozenset[str]:
@@ -39,10 +39,10 @@ def pruning_to_share(shape: Hashable, wanted: Pruning) -> Pruning:
 
     Otherwise return the `wanted` pruning, and record it for later work to share.
     """
-    if len(_in_use) >= _MOST_KEPT:
-        _in_use.clear()
+    if len(_prunings_by_shape) >= _MOST_KEPT:
+        _prunings_by_shape.clear()
 
-    earlier_prunings = _in_use.setdefault(shape, [])
+    earlier_prunings = _prunings_by_shape.setdefault(shape, [])
     for pruning in earlier_prunings:
         if all(left_out <= unneeded for left_out, unneeded in zip(pruning, wanted)):
             return pruning

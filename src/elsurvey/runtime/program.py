@@ -22,7 +22,7 @@ from elsurvey.errors import ElsurveyError
 from elsurvey.runtime.aliases import Shapes
 from elsurvey.runtime.derivatives import with_both_derivatives
 from elsurvey.runtime.forks import require_usable_jax
-from elsurvey.runtime.freezing import HIGHEST_DERIVATIVE, freeze_parameters, is_plain
+from elsurvey.runtime.freezing import HIGHEST_DERIVATIVE, fits_in_numpy, freeze_parameters
 from elsurvey.runtime.jaxprs import is_literal
 from elsurvey.runtime.ordering import fence, with_fences
 from elsurvey.runtime.pickling import ByValue
@@ -84,7 +84,7 @@ class _JaxprReader:
 
     def add_constant(self, constant: ArrayLike, atom: Var | Literal) -> _ConstantSlot:
         """Append the value of an atom to the vector of its type, and return its place there."""
-        if is_plain(constant):
+        if fits_in_numpy(constant):
             array = np.asarray(constant, cast("ShapedArray", atom.aval).dtype)
             key_implementation = None
         else:

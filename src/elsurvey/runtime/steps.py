@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from elsurvey.engine.arrays import Ints, Mask, select
+from elsurvey.engine.arrays import Ints, Mask, select_unless_shared
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.runtime import driver
 from elsurvey.runtime.aliases import Kernel, PyTree
@@ -38,7 +38,7 @@ def compiles_step(step: Kernel, batch: Batch, lanes: int, cost: StepCost) -> boo
 
 def _data_of_problems(batch: Batch, problems: Ints) -> PyTree:
     """Return the batch's data for these problems. A leaf that all share keeps its axis of length one."""
-    return jax.tree.map(lambda leaf: select(leaf, problems), batch.data)
+    return jax.tree.map(lambda leaf: select_unless_shared(leaf, problems), batch.data)
 
 
 @dataclass(frozen=True, eq=False)

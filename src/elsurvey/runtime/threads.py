@@ -55,7 +55,9 @@ def _pool() -> ThreadPoolExecutor:
 after_fork(_pool.cache_clear)  # the child would inherit the pool without its threads
 
 
-def in_order(function: Callable[[Task], Result], items: Iterable[Task], *, threaded: bool = True) -> Iterator[Result]:
+def map_over_cores(
+    function: Callable[[Task], Result], items: Iterable[Task], *, threaded: bool = True
+) -> Iterator[Result]:
     """Yield `function` of each item, in their order, with the work spread over the cores.
 
     Like `map` it is lazy, and few items are in flight at a time. Inside another such map it is a plain loop.

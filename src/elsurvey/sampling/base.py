@@ -20,14 +20,22 @@ from elsurvey.designs.modes import SmallSample
 from elsurvey.designs.stratified import LONELY
 from elsurvey.designs.structure import Checks, Structure
 from elsurvey.engine.arrays import Floats, Ints
-from elsurvey.errors import ElsurveyError, Immutable, check_choice, check_integer, checked_keywords, listing, unknown
+from elsurvey.errors import (
+    ElsurveyError,
+    Immutable,
+    check_choice,
+    check_integer,
+    checked_keywords,
+    list_for_message,
+    unknown_name_message,
+)
 from elsurvey.methods.base import fresh_seed
-from elsurvey.runtime.compiled import call
+from elsurvey.runtime.compiled import call_compiled
 from elsurvey.sampling.declaration import Picks, StratumNames
 from elsurvey.sampling.first_stage import DrawWithKey, FirstStage, StratumByStratum, StratumDraw
 from elsurvey.sampling.plan import FirstStagePlan, Plan
-from elsurvey.sampling.streams import SAMPLING_STREAM, generators, read_seed, replicate_key, words_of
-from elsurvey.tables.table import Table, describe
+from elsurvey.sampling.streams import SAMPLING_STREAM, generators, key_words, read_seed, replicate_key
+from elsurvey.tables.table import Table, describe_argument
 
 
 class Sampler(Immutable):
@@ -121,14 +129,14 @@ class Sampler(Immutable):
         table = Table(population)
         seed = fresh_seed() if seed is None else read_seed(seed)
         replicate = check_integer("replicate", replicate, least=0)
-        self._require(replicate + 1)
+        self._check_replications(replicate + 1)
 
-        plan = self._matched(table).widened()
-        picks = plan.real(_draw_one(plan, seed, replicate))
+        plan = self._plan_for(table).widened()
+        picks = plan.without_padding(_draw_one(plan, seed, replicate))
 
         sample = plan.declaration.sample(picks, small_sample=small_sample, fpc=fpc, lonely=lonely)
         drawn_rows = table.take(picks["index"][0].astype(int))
-        return Design._of(Table(drawn_rows), sample, f"drawn by {type(self).__name__}")
+        return Design._from_sample(Table(drawn_rows), sample, f"drawn by {type(self).__name__}")
 
     # What a new sampler fills in.
 
@@ -169,19 +177,19 @@ class Sampler(Immutable):
 
     # From a population to a plan.
 
-    def _require(self, replications: int) -> None:
+    def _check_replications(self, replications: int) -> None:
         """Refuse if the sampler cannot give this many samples. Only one with a fixed stock of them ever does."""
 
-    def _plan(self, table: Table) -> Plan:
+    def _plan_for_study(self, table: Table) -> Plan:
         """Return the plan for a study, whose replicates must be the samples that `draw` gives."""
         if type(self).draw is not Sampler.draw:
             raise ElsurveyError(
                 f"{type(self).__name__} has a draw method of its own, which a study cannot use. Write the design as "
                 "sampling.Custom(f), or draw the samples first and pass them as sampling.Given(index, probability)."
             )
-        return self._matched(table)
+        return self._plan_for(table)
 
-    def _matched(self, table: Table) -> Plan:
+    def _plan_for(self, table: Table) -> Plan:
         """Read the sampler's columns from the population, and return the plan that draws from it."""
         size = self._read_sizes(table)
         structure = read_structure(table, self._strata, None)
@@ -192,7 +200,7 @@ class Sampler(Immutable):
         if self._size is None:
             return np.ones(table.rows)
         size = table.numbers(self._size, "size")
-        return Checks().positive(size[None], describe(self._size, "size"))[0]
+        return Checks().positive(size[None], describe_argument(self._size, "size"))[0]
 
     def _allocation(self, structure: Structure) -> tuple[Ints, tuple[int, ...]]:
         """Return each unit's stratum and each stratum's sample size, after checking that `n` suits the strata."""
@@ -206,9 +214,9 @@ class Sampler(Immutable):
 
         for label in counts:
             if label not in labels:
-                raise ElsurveyError(unknown("stratum in n:", label, labels))
+                raise ElsurveyError(unknown_name_message("stratum in n:", label, labels))
         if absent := [label for label in labels if label not in counts]:
-            raise ElsurveyError(f"n gives no sample size for the strata {listing(absent)}.")
+            raise ElsurveyError(f"n gives no sample size for the strata {list_for_message(absent)}.")
         for label, unit_count in zip(labels, np.bincount(stratum)):
             if counts[label] > unit_count and not self._with_replacement:
                 place = "the population" if label is None else f"stratum {label!r}"
@@ -270,8 +278,8 @@ def _draw_one(plan: Plan, seed: int | jax.Array, replicate: int) -> Picks:
     if replicate >= 1 << 32:
         raise ElsurveyError(f"With a key as seed, replicate must be below 2**32, not {replicate:,}.")
     if not plan.needs_compiling:
-        return _draw_with_key(plan, words_of(seed), np.array([replicate], np.uint32))
-    picks = call(_draw_with_key, plan, words_of(seed), np.uint32(replicate))
+        return _draw_with_key(plan, key_words(seed), np.array([replicate], np.uint32))
+    picks = call_compiled(_draw_with_key, plan, key_words(seed), np.uint32(replicate))
     return {name: np.array(array)[None] for name, array in picks.items()}
 
 

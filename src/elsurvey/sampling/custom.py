@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, pytree, static
 from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError, checked_keywords
-from elsurvey.runtime.compiled import call
-from elsurvey.runtime.functions import Traced
+from elsurvey.runtime.compiled import call_compiled
+from elsurvey.runtime.functions import TracedFunction
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.declaration import CheckedDeclaration, Picks, StratumNames
 from elsurvey.sampling.plan import Plan
 from elsurvey.sampling.primitives import take
-from elsurvey.sampling.streams import SAMPLING_STREAM, Generators, key_of, replicate_key, words_of
+from elsurvey.sampling.streams import SAMPLING_STREAM, Generators, key_from_words, key_words, replicate_key
 from elsurvey.tables.row_functions import RowFunction
 from elsurvey.tables.table import Table, is_name
 
@@ -62,7 +62,7 @@ class _UserPlan(Plan):
     def draw(self, streams: Generators) -> Picks:
         raise ElsurveyError("This sampler draws only with a key as seed, such as jax.random.key(0).")
 
-    def real(self, picks: Picks) -> Picks:
+    def without_padding(self, picks: Picks) -> Picks:
         """Return one sample, which has no padding, or refuse it if it breaks the rules."""
         if np.isnan(picks["weight"]).any():
             raise ElsurveyError(f"The sampler's function gave a bad sample. {_RULES}")
@@ -80,7 +80,9 @@ class _UserPlan(Plan):
 class _CustomPlan(_UserPlan):
     """Calls a user's function for each sample, and checks the sample as it is drawn."""
 
-    function: Traced  # of the key's two words and `columns`. It gives the index and then the probabilities, as floats
+    function: (
+        TracedFunction  # of the key's two words and `columns`. It gives the index and then the probabilities, as floats
+    )
     columns: Floats  # those that the function reads, in shape (columns, population's rows)
 
     needs_compiling = True
@@ -114,7 +116,7 @@ class _FunctionOnWords:
 
     def __call__(self, words: jax.Array, population: Any) -> list[jax.Array]:
         """Return the drawn rows' positions, and a probability for each."""
-        returned = self.f(key_of(words.astype(np.uint32)), population)
+        returned = self.f(key_from_words(words.astype(np.uint32)), population)
         if not isinstance(returned, tuple | list) or len(returned) != 2:
             raise ElsurveyError(f"{self.what} must return a pair, (index, probability).")
 
@@ -187,12 +189,12 @@ class Custom(Sampler):
 
     def _fingerprint(self, table: Table) -> dict[str, Any]:
         """Describe the function by a digest of the samples that it draws under a fixed seed."""
-        picks = call(_probe, self._matched(table), words_of(0))
+        picks = call_compiled(_probe, self._plan_for(table), key_words(0))
         # Single precision hides the last digits, which differ between devices.
         weight = np.nan_to_num(np.asarray(picks["weight"], np.float32))
         return {"samples": _digest(np.asarray(picks["index"]), weight)}
 
-    def _matched(self, table: Table) -> Plan:
+    def _plan_for(self, table: Table) -> Plan:
         """Trace the function on the population, which shows the columns that it reads and its sample size."""
         what = f"The sampler's function {self._name}"
         key_shape = (2,)
@@ -293,9 +295,9 @@ class Given(Sampler):
         return {"replace": int(self._replace)}
 
     def _fingerprint(self, table: Table) -> dict[str, Any]:
-        return {"samples": _digest(self._index, self._matched(table).probability)}
+        return {"samples": _digest(self._index, self._plan_for(table).probability)}
 
-    def _require(self, replications: int) -> None:
+    def _check_replications(self, replications: int) -> None:
         """Refuse more replications than there are given samples."""
         if replications > len(self._index):
             raise ElsurveyError(
@@ -303,7 +305,7 @@ class Given(Sampler):
                 f"most replications={len(self._index)}."
             )
 
-    def _matched(self, table: Table) -> _GivenPlan:
+    def _plan_for(self, table: Table) -> _GivenPlan:
         """Check all the samples against the population and the rules, and return the plan that looks them up."""
         is_row = (self._index >= 0) & (self._index < table.rows) & (self._index == np.floor(self._index))
         _refuse_faulty_samples(is_row, "have a position that is not a row")

@@ -14,7 +14,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Ints
 from elsurvey.errors import ElsurveyError
-from elsurvey.runtime.threads import in_order
+from elsurvey.runtime.threads import map_over_cores
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.primitives import take
@@ -59,7 +59,7 @@ def _draw_in_parts(draw: StratumDraw, unit_count: int, streams: Generators) -> P
     # With two samples or more in the first part, an array of length one there is one that all samples share.
     part_size = max(2, DRAWN_AT_ONCE // unit_count)
     parts = [streams[start : start + part_size] for start in range(0, len(streams), part_size)]
-    first_picks, *later_picks = in_order(draw, parts, threaded=len(parts) > 1)
+    first_picks, *later_picks = map_over_cores(draw, parts, threaded=len(parts) > 1)
 
     joined = dict(first_picks)
     for name, array in first_picks.items():

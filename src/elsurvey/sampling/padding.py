@@ -49,7 +49,7 @@ class Room(NamedTuple):
         """Lengthen some or all of the plan's picks to fill the room. They may or may not have an axis over samples."""
         return {name: self._padded_array(name, array, plan) for name, array in picks.items()}
 
-    def marks(self, plan: Plan, *, needs_weights: bool) -> Picks:
+    def padding_marks(self, plan: Plan, *, needs_weights: bool) -> Picks:
         """Return the picks that tell the drawn rows from the added ones, each of shape (1, rows).
 
         A design whose picks hold no weights `needs_weights`: it gets second-stage weights of one and zero as well.

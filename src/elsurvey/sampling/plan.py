@@ -66,7 +66,7 @@ class Plan:
         """Return a plan that makes the same draws, with enough rows for even the rare longest samples."""
         return self
 
-    def real(self, picks: Picks) -> Picks:
+    def without_padding(self, picks: Picks) -> Picks:
         """Return one sample on the host without its rows of padding."""
         return picks
 

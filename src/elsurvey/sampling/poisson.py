@@ -44,7 +44,7 @@ class _PoissonPlan(Plan):
     def widened(self) -> Plan:
         return dataclasses.replace(self, counts=(self.most_rows,))
 
-    def real(self, picks: Picks) -> Picks:
+    def without_padding(self, picks: Picks) -> Picks:
         """Return one sample without its rows of padding, and refuse it if no row is left."""
         is_drawn = picks["weight"][0] > 0
         if not is_drawn.any():
@@ -114,7 +114,7 @@ class Poisson(Sampler):
 
     _can_be_first_stage = False
 
-    def _matched(self, table: Table) -> Plan:
+    def _plan_for(self, table: Table) -> Plan:
         """Work out each row's probability within its stratum, and the rows that the samples need."""
         size = self._read_sizes(table)
         stratum, counts = self._allocation(read_structure(table, self._strata, None))

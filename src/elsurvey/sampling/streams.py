@@ -40,7 +40,7 @@ _MIX_LEFT = np.uint32(0xCA01F9DD)
 _MIX_RIGHT = np.uint32(0x4973F715)
 
 
-def key_of(words: Ints | jax.Array) -> jax.Array:
+def key_from_words(words: Ints | jax.Array) -> jax.Array:
     """Return the JAX key, or the array of keys, whose two words are on the last axis of `words`."""
     return jax.random.wrap_key_data(cast(jax.Array, words), impl="threefry2x32")
 
@@ -68,15 +68,15 @@ def read_seed(seed: Any) -> int | jax.Array:
             f"seed is an array of keys, of shape {seed.shape[:-1]}. Give one key: each replicate's is made from it."
         )
     # Some other generators give different numbers under vmap.
-    return key_of(np.asarray(seed)[:2])
+    return key_from_words(np.asarray(seed)[:2])
 
 
 def as_key(seed: int | jax.Array) -> jax.Array:
     """Return a seed that `read_seed` gave as a JAX key."""
-    return key_of(words_of(seed))
+    return key_from_words(key_words(seed))
 
 
-def words_of(seed: int | jax.Array) -> Ints:
+def key_words(seed: int | jax.Array) -> Ints:
     """Return the words of the key for a seed that `read_seed` gave. Below 2³², that key is `jax.random.key(seed)`."""
     if not isinstance(seed, int):
         return np.asarray(jax.random.key_data(seed))

@@ -73,7 +73,7 @@ class _TwoStagePlan(FirstStagePlan):
     def widened(self) -> Plan:
         return dataclasses.replace(self, ragged_rows=self.most_rows)
 
-    def real(self, picks: Picks) -> Picks:
+    def without_padding(self, picks: Picks) -> Picks:
         is_drawn = picks["within_weight"][0] > 0
         return {name: array[:, is_drawn] for name, array in picks.items()}
 
@@ -255,7 +255,7 @@ class TwoStage(Sampler):
     def _arguments(self) -> dict[str, Any]:
         return {"first": self._first, "cluster": self._cluster, "m": self._m, "strata": self._strata}
 
-    def _matched(self, table: Table) -> Plan:
+    def _plan_for(self, table: Table) -> Plan:
         """Plan the first stage on the population's clusters, and choose the layout of the samples' rows."""
         structure = read_structure(table, self._strata, self._cluster)
         if structure.unit is None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from elsurvey.api.display import Displayed
-from elsurvey.errors import ElsurveyError, Immutable, check_choice, checked_keywords, listing
+from elsurvey.errors import ElsurveyError, Immutable, check_choice, checked_keywords, list_for_message
 from elsurvey.simulation.results import FIGURES, Power, Simulation, for_display
 
 if TYPE_CHECKING:
@@ -189,7 +189,7 @@ def compare(studies: Mapping[Any, Simulation], *, names: str | Sequence[str] | N
     factor_counts = {len(scenario) for scenario in by_scenario}
     labels_collide = len(by_scenario) < len(studies)  # as 1 and (1,) do
     if len(factor_counts) > 1 or 0 in factor_counts or labels_collide:
-        raise ElsurveyError(f"The labels {listing(studies)} must all have the same number of factors.")
+        raise ElsurveyError(f"The labels {list_for_message(studies)} must all have the same number of factors.")
     return Comparison(by_scenario, _factor_names(names, factor_counts.pop()))
 
 

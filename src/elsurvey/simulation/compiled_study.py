@@ -10,9 +10,9 @@ from elsurvey.designs.modes import Mode
 from elsurvey.engine.arrays import Ints, Numbers
 from elsurvey.engine.branches import PILOT_SAMPLES
 from elsurvey.likelihoods.effort import copies_of_a_sample
-from elsurvey.methods.base import resamples_its_units
+from elsurvey.methods.base import is_bootstrap
 from elsurvey.runtime.batching import Batch, Feed
-from elsurvey.runtime.constants import Constant, digest, for_kernel, is_uniform
+from elsurvey.runtime.constants import Constant, is_uniform, quick_hash, shared_by_all_lanes
 from elsurvey.runtime.pilots import branches_unneeded_in_numpy, pruning_to_share, remembered_pilot
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.padding import Room
@@ -53,9 +53,9 @@ class CompiledStudy:
         self._room = room
         self._rows = study.draws.plan.rows if room is None else room.rows
         self._method_names = study.built_in_names(study.traceable_work.methods)
-        self._has_bootstrap = any(map(resamples_its_units, self._method_names))
+        self._has_bootstrap = any(map(is_bootstrap, self._method_names))
         self._targets = {
-            number: study.targets[number].for_kernel(self._rows, study.recipe.source.population_size)
+            number: study.targets[number].shared_by_all_lanes(self._rows, study.recipe.source.population_size)
             for number in study.traceable_work.targets
         }
         self.target_groups = group_alike_targets(self._targets)  # the targets' numbers, for each `TargetGroup`
@@ -100,7 +100,7 @@ class CompiledStudy:
     @functools.cached_property
     def shape(self) -> Hashable:
         """What the analysis's code depends on. Studies of one shape can share a kernel."""
-        return Batch(for_kernel(self._unpruned_inputs), 1).shape
+        return Batch(shared_by_all_lanes(self._unpruned_inputs), 1).shape
 
     def _padded(self, picks: Picks) -> Picks:
         if self._room is None:
@@ -142,7 +142,11 @@ class CompiledStudy:
         inputs = self._unpruned_inputs
         plan = self._study.draws.plan
         # The key is left out, so that a study with another seed finds the same pilot.
-        pilot_identity: tuple[object, ...] = (digest(dataclasses.replace(inputs, key=None)), type(plan), plan.counts)
+        pilot_identity: tuple[object, ...] = (
+            quick_hash(dataclasses.replace(inputs, key=None)),
+            type(plan),
+            plan.counts,
+        )
         pruning = remembered_pilot(pilot_identity, self._run_pilot)
         if self._room is not None:
             pruning = pruning_to_share(self.shape, pruning)
@@ -165,7 +169,7 @@ class CompiledStudy:
         is_slow_to_compile = study.recipe.is_calibrated or any(target.is_slow_to_compile for target in targets)
         # A padded study is short enough that compiling is most of its wait.
         compiles_quickly = is_slow_to_compile or self._room is not None
-        return Batch(for_kernel(inputs), numbers_per_lane, compiles_quickly)
+        return Batch(shared_by_all_lanes(inputs), numbers_per_lane, compiles_quickly)
 
     @functools.cached_property
     def _drawing_kernel(self) -> Feed:

@@ -10,7 +10,7 @@ import numpy as np
 from elsurvey.engine.arrays import Ints, pytree, static
 from elsurvey.engine.budgets import IN_CACHE, slices_within_budget
 from elsurvey.runtime.batching import Batch, Feed
-from elsurvey.runtime.constants import for_kernel
+from elsurvey.runtime.constants import shared_by_all_lanes
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.padding import Room
 from elsurvey.sampling.plan import Plan
@@ -87,7 +87,7 @@ class Draws(PickledWithoutCaches):
             return self.shared_picks
         # A one-stage RHC sample has no weight among its picks that the padding could set to zero.
         needs_weights = "group_total" in self._two_samples and "within_weight" not in self._two_samples
-        return room.padded(self.shared_picks, self.plan) | room.marks(self.plan, needs_weights=needs_weights)
+        return room.padded(self.shared_picks, self.plan) | room.padding_marks(self.plan, needs_weights=needs_weights)
 
     @functools.cached_property
     def widened(self) -> "Draws":
@@ -101,7 +101,7 @@ class Draws(PickledWithoutCaches):
     def kernel(self, room: Room | None) -> Feed:
         """Return the kernel that draws under the key, and pads its samples to this room."""
         numbers_per_lane = self.plan.numbers_per_draw + _PICKS_PER_ROW * self.plan.rows
-        batch = Batch(for_kernel(self._inputs(room)), numbers_per_lane, compiles_quickly=room is not None)
+        batch = Batch(shared_by_all_lanes(self._inputs(room)), numbers_per_lane, compiles_quickly=room is not None)
         return Feed(batch, draw)
 
     @functools.cached_property

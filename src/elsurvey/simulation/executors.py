@@ -18,7 +18,7 @@ import numpy as np
 from elsurvey.engine.arrays import Mask
 from elsurvey.errors import ElsurveyError, warn
 from elsurvey.runtime.cache import enable_cache
-from elsurvey.runtime.threads import in_order, keep_to_one_thread
+from elsurvey.runtime.threads import keep_to_one_thread, map_over_cores
 from elsurvey.simulation.records import Records
 from elsurvey.simulation.runner import Runner
 
@@ -75,7 +75,7 @@ def run_locally(runner: Runner, chunks: Iterable[range]) -> FinishedChunks:
     first_two = list(itertools.islice(waiting, 2))
     # A lone chunk stays in this thread, from where its own parts can use every core.
     threaded = len(first_two) > 1 and not runner.goes_singly
-    yield from in_order(
+    yield from map_over_cores(
         lambda chunk: (chunk, runner.run(chunk)), itertools.chain(first_two, waiting), threaded=threaded
     )
 

@@ -68,7 +68,8 @@ def _trial_sums(study: Study, functions: dict[str, UserFunction]) -> dict[str, l
     source = study.recipe.source
     plan = study.draws.plan
     population = source.population(TRIAL_SEEDS)
-    picks = Draws(plan, TRIAL_KEY).picks(TRIAL_SEEDS.numbers)
+    seed = TRIAL_KEY if plan.takes_key else 0
+    picks = Draws(plan, seed).picks(TRIAL_SEEDS.numbers)
     drawn = source.sample(population, picks, TRIAL_SEEDS)
     assert drawn.design is not None
 

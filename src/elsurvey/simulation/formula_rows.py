@@ -16,10 +16,10 @@ from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.errors import ElsurveyError
 from elsurvey.simulation.catalogue import Catalogue
 from elsurvey.simulation.rowwise import Row, Scalar, ValueOfRow, ValuesOfRow, column_at, recoded
-from elsurvey.tables.columns import typed
+from elsurvey.tables.columns import with_standard_type
 from elsurvey.tables.factors import Categories
 from elsurvey.tables.formula import Terms, formula_columns, read_formula, split_formula
-from elsurvey.tables.formula_text import Expression, parse
+from elsurvey.tables.formula_text import Expression, parse_formula
 
 
 def _compare(relation: str, left: jax.Array, right: jax.Array) -> jax.Array:
@@ -89,7 +89,9 @@ def _factor_of_row(
     # Code that reads no changed column is run once, on the population.
     if not fitted.expression.plain and not catalogue.any_changed(*sources):
         complete = ~table.missing(sources)
-        columns = {source: typed(table.series(source)[complete].reset_index(drop=True)) for source in sources}
+        columns = {
+            source: with_standard_type(table.series(source)[complete].reset_index(drop=True)) for source in sources
+        }
         with contextlib.suppress(ElsurveyError):  # it has no value in some row, which may lie outside the domain
             factor = fitted.on(columns, int(complete.sum()))
             if isinstance(factor, Categories):
@@ -121,7 +123,7 @@ def _levels_as_held(levels: Sequence[object], text_levels: tuple[str, ...] | Non
 def _response_of_row(catalogue: Catalogue, formula: str) -> ValueOfRow:
     """Return the function that gives the left side of the formula for one row, or zero if there is no left side."""
     table = catalogue.table
-    left_side = parse(formula, table.names)[0]
+    left_side = parse_formula(formula, table.names)[0]
     if left_side is None:
         return lambda row: 0.0
 

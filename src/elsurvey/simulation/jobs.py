@@ -14,7 +14,7 @@ import numpy as np
 from elsurvey.engine.arrays import Ints, Mask
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError
-from elsurvey.methods.base import Request, resamples_its_units
+from elsurvey.methods.base import Request, is_bootstrap
 from elsurvey.runtime.driver import Job, Leftover, select_wanted
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.plan import Plan
@@ -143,7 +143,7 @@ class ChunkJob(Job):
         assert study.catalogue is not None and study.key is not None
         population = study.recipe.source.population(Seeds(study.key, number.astype(np.uint32)))
         frame = study.catalogue.frame(population.rows[0], population.columns_of_single())
-        plan = study.sampler._matched(Table(frame, copy=False)).widened()
+        plan = study.sampler._plan_for(Table(frame, copy=False)).widened()
         key_as_integer = int(study.key[0]) << 32 | int(study.key[1])
         seed = study.key if plan.needs_key else key_as_integer
         return plan, Draws(plan, seed).picks(number)
@@ -189,7 +189,7 @@ class ChunkJob(Job):
         """Return the study's request, with what a bootstrap needs to give each of these replicates its own stream."""
         study = self.chunk.study
         keys = None
-        if study.draws.has_key and any(map(resamples_its_units, method_names)):
+        if study.draws.has_key and any(map(is_bootstrap, method_names)):
             assert study.key is not None
             keys = replicate_key(study.key, numbers.astype(np.uint32), RESAMPLING_STREAM)
         return dataclasses.replace(study.request, numbers=numbers.tolist(), keys=keys)

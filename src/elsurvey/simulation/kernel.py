@@ -13,7 +13,7 @@ from elsurvey.engine.branches import leaving_out
 from elsurvey.engine.namespace import computed_once
 from elsurvey.likelihoods.thresholds import Level
 from elsurvey.methods.base import Request
-from elsurvey.runtime.constants import with_constants
+from elsurvey.runtime.constants import restore_constants
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.streams import replicate_key
 from elsurvey.simulation.replicate import PreparedSamples, Recipe
@@ -61,7 +61,7 @@ class TargetGroup:
         def analyse_target(distinct_leaves: list[Numbers | None]) -> GroupOutputs:
             """Analyse the target that has these leaves, and those of the first target in place of each None."""
             leaves = [shared if leaf is None else leaf for shared, leaf in zip(first_leaves, distinct_leaves)]
-            target: Target = with_constants(jax.tree.unflatten(structure, leaves))
+            target: Target = restore_constants(jax.tree.unflatten(structure, leaves))
             # The design is copied, because what it caches inside a loop cannot be used outside that loop.
             fresh = samples._replace(design=dataclasses.replace(samples.design))
             with leaving_out(self.left_out) as pruning:
@@ -111,7 +111,7 @@ class KernelOutputs(NamedTuple):
 def analyse(inputs: KernelInputs, number: Ints, picks: Picks) -> KernelOutputs:
     """Compute the results of the replicate with this number. `picks` are those that the samples do not share."""
     # The steps expect a leading axis over samples, so this replicate becomes a batch of one.
-    picks = {name: computed_once(pick[None]) for name, pick in picks.items()} | with_constants(inputs.shared_picks)
+    picks = {name: computed_once(pick[None]) for name, pick in picks.items()} | restore_constants(inputs.shared_picks)
     seeds = Seeds(inputs.key, number[None])
     resampling_keys = None
     if inputs.key is not None:

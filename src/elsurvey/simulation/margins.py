@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from elsurvey.api.margins import read_calibration
 from elsurvey.designs.calibration import known_size
@@ -107,9 +108,11 @@ def _variables_of_figures(
     """
     for name, figures in figures_by_name.items():
         columns = name if isinstance(name, tuple) else (name,)
-        has_several_figures = hasattr(figures, "items")  # a dict or a series, by category or by a quantile's order
+        has_several_figures = hasattr(figures, "items")  # a dict, series or frame, by category or by a quantile's order
         # The counts of all categories are one margin, but each share and each quantile is a margin by itself.
-        margin_count = len(figures) if has_several_figures and kind != "totals" else 1
+        margin_count = 1
+        if has_several_figures and kind != "totals":
+            margin_count = figures.size if isinstance(figures, pd.DataFrame) else len(figures)
         for margin in itertools.islice(margins, margin_count):
             if not catalogue.any_changed(*columns):
                 yield None

@@ -9,8 +9,8 @@ import pandas as pd
 from elsurvey.api.functions import label_text
 from elsurvey.engine.arrays import Floats
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, listing, unknown
-from elsurvey.estimands.variables import read
+from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_message
+from elsurvey.estimands.variables import read_variables
 from elsurvey.simulation.catalogue import Catalogue
 from elsurvey.simulation.readings import PopulationReading, Reading, RowDomain, reading_of_changed_columns
 from elsurvey.simulation.subjects import Condition, Subject
@@ -56,7 +56,7 @@ def _values_by_parameter(given: Any, names: tuple[str, ...], argument: str) -> d
     values_by_name = {label_text(name): values for name, values in given.items()}
     for name in values_by_name:
         if name not in names:
-            raise ElsurveyError(unknown(f"parameter in {argument}:", name, names))
+            raise ElsurveyError(unknown_name_message(f"parameter in {argument}:", name, names))
     return {names.index(name): _finite_numbers(values, argument) for name, values in values_by_name.items()}
 
 
@@ -75,7 +75,9 @@ def read_truth(truth: Any, names: tuple[str, ...]) -> Floats:
         for j, values in by_parameter.items():
             vector[j] = values.item()
         return vector
-    raise ElsurveyError(f"truth must be one value for each of the parameters {listing(names)}, or a dict of some.")
+    raise ElsurveyError(
+        f"truth must be one value for each of the parameters {list_for_message(names)}, or a dict of some."
+    )
 
 
 def _read_null(null: Any, names: tuple[str, ...]) -> list[Floats]:
@@ -123,8 +125,8 @@ def _population_value(subject: Subject, catalogue: Catalogue) -> Floats:
         added = [name for name in subject.estimand.columns(catalogue.table) if catalogue.is_added(name)]
         if added:
             raise ElsurveyError(
-                f"{what} has no value in the population, which lacks the column {listing(added)} that alter adds. Give "
-                "truth=, or let alter replace a column of the population."
+                f"{what} has no value in the population, which lacks the column {list_for_message(added)} that alter "
+                "adds. Give truth=, or let alter replace a column of the population."
             )
     if catalogue.table.rows < 2:
         raise ElsurveyError("The population has only one row.")
@@ -156,7 +158,7 @@ def _sample_reading(subject: Subject, catalogue: Catalogue, missing: str, respon
         # Even if the columns change, so that the result is not kept, this refuses a faulty model.
         all_rows = np.ones(table.rows, bool)
         missing_here = "drop" if changes else missing
-        variables = read(
+        variables = read_variables(
             subject.estimand, table, all_rows, subject.domain.rows, missing_here, response, strict=not changes
         )
     if not changes:

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from elsurvey.runtime.freezing import is_plain
+from elsurvey.runtime.freezing import fits_in_numpy
 
 # The methods by which a list, a dict or a set is edited in place.
 _EDITING_METHODS = {"append", "extend", "add", "update", "insert", "pop", "setdefault", "clear"}
@@ -25,7 +25,7 @@ _EDITING_METHODS = {"append", "extend", "add", "update", "insert", "pop", "setde
 
 def array_text(values: Any) -> str:
     """Describe an array, a frame or a JAX key by its type, its shape and a digest of its content."""
-    if isinstance(values, jax.Array) and not is_plain(values):
+    if isinstance(values, jax.Array) and not fits_in_numpy(values):
         values = jax.random.key_data(values)
     array = np.asarray(values)
     # The bytes of an array of objects are their addresses, which differ from run to run.

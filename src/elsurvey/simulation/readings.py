@@ -1,4 +1,4 @@
-"""From a replicate's columns to an estimand's `Variables`, by the rules of `estimands.variables.read`.
+"""From a replicate's columns to an estimand's `Variables`, by the rules of `variables.read_variables`.
 
 A *reading* is one of three ways to do that. From the quickest to the slowest:
 
@@ -25,7 +25,7 @@ from elsurvey.estimands.glm import Glm
 from elsurvey.estimands.linear import LinearEstimator
 from elsurvey.estimands.regressors import RegressionEstimator
 from elsurvey.estimands.response import WithResponse
-from elsurvey.estimands.variables import Variables, read, refuse_missing
+from elsurvey.estimands.variables import Variables, read_variables, refuse_missing
 from elsurvey.runtime.constants import Constant
 from elsurvey.simulation.catalogue import Catalogue, Columns
 from elsurvey.simulation.formula_rows import formula_of_row
@@ -57,10 +57,10 @@ class RowDomain(NamedTuple):
         return inside, possibly_inside & ~inside
 
 
-def _constant_if_all_true(array: Numbers) -> Numbers | Constant:
+def _constant_if_all_true(array: Numbers) -> Numbers:
     """Mark a mask that is true in every row as a constant, so that a kernel need not look its rows up."""
     if array.dtype == bool and array.all():
-        return Constant.of(array)
+        return cast(Numbers, Constant.of(array))  # the kernel turns it into the array again
     return array
 
 
@@ -133,7 +133,7 @@ class HostReading:
         refuse_missing("The domain", int((undecided & has_weight).sum()), self.missing)
 
         domain = inside & has_weight
-        variables = read(self.estimand, table, has_weight, domain, self.missing, self.response, strict=False)
+        variables = read_variables(self.estimand, table, has_weight, domain, self.missing, self.response, strict=False)
         if variables.estimator.names != self.estimator.names:
             raise ElsurveyError("The sample lacks a category, or has one that the population lacks.")
         return variables.arranged(lambda array: array[..., None, :])  # as a batch of one

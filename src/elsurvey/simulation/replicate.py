@@ -78,8 +78,8 @@ class Recipe:
         is_real = drawn.design.weight[0] > 0
         frame = catalogue.frame(drawn.rows[0, is_real], drawn.columns_of_single(is_real))
         picks_by_row = {name: pick for name, pick in picks.items() if np.ndim(pick) > 1}  # all but "complete"
-        uncalibrated = self.declare(plan.real(picks_by_row))
-        design = Design._of(Table(frame, copy=False), uncalibrated, "drawn in a study")
+        uncalibrated = self.declare(plan.without_padding(picks_by_row))
+        design = Design._from_sample(Table(frame, copy=False), uncalibrated, "drawn in a study")
 
         if self.is_calibrated:
             padded_margins, _ = self.margins.of_samples(drawn, sample.population)

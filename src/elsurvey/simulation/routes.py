@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from elsurvey.designs.modes import Mode
 from elsurvey.likelihoods.effort import effort
-from elsurvey.methods.base import resamples_its_units
+from elsurvey.methods.base import is_bootstrap
 from elsurvey.runtime.costs import (
     Cost,
     choose_to_compile,
@@ -74,7 +74,7 @@ def passes_in_a_replicate(study: Study) -> float:
     """Return the work in one replicate, counted in plain analyses of a mean on its sample."""
     mode = Mode(study.recipe.small_sample)
     total_effort = sum(effort(target.reading.estimator, mode) for target in study.targets)
-    bootstraps = sum(map(resamples_its_units, study.methods.values()))
+    bootstraps = sum(map(is_bootstrap, study.methods.values()))
     return total_effort * passes_over_a_sample(bootstraps, study.request.resamples)
 
 

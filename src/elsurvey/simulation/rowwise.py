@@ -10,7 +10,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, pytree
 from elsurvey.engine.namespace import computed_once, is_traced, xp
-from elsurvey.runtime.functions import Traced, output_size
+from elsurvey.runtime.functions import TracedFunction, output_size
 from elsurvey.simulation.catalogue import Catalogue, Columns
 
 # One row's traced value in each column, by the column's position in the catalogue.
@@ -57,14 +57,14 @@ def _positions_read_by(function: ValuesOfRow) -> tuple[int, ...]:
 class RowWise:
     """A traced function of one row, which is applied to every row of every sample."""
 
-    function: Traced  # of a vector that holds the row's value in each input column
+    function: TracedFunction  # of a vector that holds the row's value in each input column
     input_positions: Ints  # these are data, so that like functions of other columns share compiled code
 
     @classmethod
     def of(cls, function: ValuesOfRow) -> "RowWise":
         """Trace a function of one row, or refuse it if it cannot be traced."""
         positions = _positions_read_by(function)
-        traced = Traced(lambda values: function(dict(zip(positions, values))), (len(positions),))
+        traced = TracedFunction(lambda values: function(dict(zip(positions, values))), (len(positions),))
         return cls(traced, np.array(positions, int))
 
     def __call__(self, columns: Columns) -> Floats:

@@ -78,8 +78,10 @@ class Runner(PickledWithoutCaches):
         if self._kernel is not None:
             batch = self._kernel.batch
             if batch.on_accelerator:
-                return batch.block
-            return _even_chunk_size(replications, batch.block, most_blocks=_CALLS_IN_A_CHUNK * BLOCKS_PER_CALL)
+                return batch.lanes_per_block
+            return _even_chunk_size(
+                replications, batch.lanes_per_block, most_blocks=_CALLS_IN_A_CHUNK * BLOCKS_PER_CALL
+            )
 
         rows = self.study.draws.plan.rows
         seconds_per_replicate = cost_of_analysis(rows * passes_in_a_replicate(self.study)).without_kernel

@@ -18,7 +18,7 @@ from elsurvey.methods.base import Request
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.plan import Plan
-from elsurvey.sampling.streams import words_of
+from elsurvey.sampling.streams import key_words
 from elsurvey.simulation.catalogue import Catalogue
 from elsurvey.simulation.draws import Draws
 from elsurvey.simulation.margins import StudyMargins, read_study_margins
@@ -91,9 +91,9 @@ def _read_request(options: Options, methods: dict[str, GivenMethod]) -> Request:
 def _read_plan(options: Options, catalogue: Catalogue) -> tuple[Plan, bool]:
     """Match the sampler to the population, and say whether its plan reads columns that differ between replicates."""
     if not catalogue.generated:
-        return options.sampler._plan(catalogue.table), False
+        return options.sampler._plan_for_study(catalogue.table), False
     table = _WatchedTable(catalogue.table)
-    plan = options.sampler._plan(table)
+    plan = options.sampler._plan_for_study(table)
     generated_and_read = set(catalogue.generated) & table.names_read
     return plan, any(depends_on_key(options.population, name) for name in generated_and_read)
 
@@ -163,14 +163,17 @@ def _seed_the_draws(
     seed: int | jax.Array, plan: Plan, source: ColumnSource, methods: dict[str, Method]
 ) -> tuple[Draws, Ints | None]:
     """Return the study's draws, and the words of its key, or None if nothing needs a key."""
-    if not isinstance(seed, int) or plan.needs_key or source.model is not None:
-        key = words_of(seed)
+    if not isinstance(seed, int):
+        plan.check_takes_key()
+    is_generated = source.model is not None
+    if not isinstance(seed, int) or plan.needs_key or (is_generated and plan.takes_key):
+        key = key_words(seed)
         return Draws(plan, key), key
 
     # A whole number keeps its samples whatever else the study holds, so users' functions get a key made from it.
     has_user_method = not all(isinstance(method, str) for method in methods.values())
-    if source.alteration is not None or has_user_method:
-        return Draws(plan, seed), words_of(seed)
+    if is_generated or source.alteration is not None or has_user_method:
+        return Draws(plan, seed), key_words(seed)
     return Draws(plan, seed), None
 
 

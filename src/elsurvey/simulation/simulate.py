@@ -166,7 +166,7 @@ def simulate(
     check_executor(executor)
     if not isinstance(sampler, Sampler):
         raise ElsurveyError(f"Expected a sampler such as elsurvey.sampling.Simple(100), not {sampler!r}.")
-    sampler._require(check_integer("replications", replications))
+    sampler._check_replications(check_integer("replications", replications))
     store = None if checkpoint is None else Checkpoint(checkpoint)
 
     options = Options(

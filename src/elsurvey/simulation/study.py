@@ -12,7 +12,7 @@ from elsurvey.engine.arrays import Ints
 from elsurvey.methods import is_traceable
 from elsurvey.methods.base import Request
 from elsurvey.sampling.base import Sampler
-from elsurvey.sampling.streams import key_of
+from elsurvey.sampling.streams import key_from_words
 from elsurvey.simulation.catalogue import Catalogue
 from elsurvey.simulation.draws import Draws, PickledWithoutCaches
 from elsurvey.simulation.parameters import ParameterLayout
@@ -69,7 +69,7 @@ class Study(PickledWithoutCaches):
     def seed(self) -> int | jax.Array:
         """The seed that draws the samples, as a user would pass it."""
         seed = self.draws.seed
-        return seed if isinstance(seed, int) else key_of(seed)
+        return seed if isinstance(seed, int) else key_from_words(seed)
 
     def empty_records(self, replicates: int) -> Records:
         """Return records with room for this many replicates of the study."""

@@ -8,15 +8,17 @@ import numpy as np
 
 from elsurvey.api.domains import domain_labels
 from elsurvey.api.functions import label_text
+from elsurvey.api.groups import unlabelled_rows
+from elsurvey.api.naming import labelled_names
 from elsurvey.engine.arrays import Mask
-from elsurvey.errors import ElsurveyError, listing
+from elsurvey.errors import ElsurveyError, list_for_message
 from elsurvey.estimands.base import Estimand
 from elsurvey.estimands.linear import MeanOrTotal
-from elsurvey.estimands.variables import Variables, check_estimand, read, read_domain, refuse_missing
+from elsurvey.estimands.variables import Variables, read_domain, read_variables, require_estimand
 from elsurvey.limits import check_limit
 from elsurvey.simulation.catalogue import Catalogue
 from elsurvey.tables.crossing import listed_columns
-from elsurvey.tables.table import Table, describe
+from elsurvey.tables.table import Table, describe_argument
 
 
 class Condition(NamedTuple):
@@ -65,7 +67,7 @@ def _read_domains(catalogue: Catalogue, where: object, by: object, missing: str)
     _, (codes, levels) = domain_labels(table, by, scope.rows)
     by_variables = listed_columns(table, by)
     if not any(map(catalogue.is_added, by_variables)):
-        refuse_missing(describe(by, "by"), int((scope.rows & (codes < 0)).sum()), missing)
+        unlabelled_rows(describe_argument(by, "by"), codes, scope.rows, missing)  # which may refuse them
     present_codes, first_rows = np.unique(np.where(scope.rows, codes, -1), return_index=True)  # −1 is no domain
     if present_codes.max() < 0:
         raise ElsurveyError("No row of the population is in any domain of by=. Check where= and missing values.")
@@ -84,16 +86,6 @@ def _read_domains(catalogue: Catalogue, where: object, by: object, missing: str)
         conditions = tuple(Condition(variable, first_row) for variable in by_variables)
         domains[label_text(levels[code])] = PopulationDomain(rows, scope.conditions + conditions)
     return domains
-
-
-def _joined_names(names_by_label: Mapping[str, list[str]]) -> list[str]:
-    """Name the parameters of several labelled parts as `join` does.
-
-    If each part has one parameter, that takes the part's label. Otherwise every name is "label: name".
-    """
-    if all(len(names) == 1 for names in names_by_label.values()):
-        return list(names_by_label)
-    return [f"{label}: {name}" for label, names in names_by_label.items() for name in names]
 
 
 def _refuse_unknown_truth(estimand: Estimand, table: Table, rows: Mask) -> None:
@@ -131,7 +123,7 @@ def _read_in_each_domain(
     for label, domain in domains.items():
         if has_response and missing == "error":
             _refuse_unknown_truth(estimand, table, domain.rows)
-        variables = read(estimand, table, all_rows, domain.rows, missing, None, strict=not only_examples)
+        variables = read_variables(estimand, table, all_rows, domain.rows, missing, None, strict=not only_examples)
         if previous is not None and np.array_equal(variables.values, previous.values, equal_nan=True):
             variables = dataclasses.replace(variables, values=previous.values)  # one copy serves all the domains
         variables_by_domain[label] = variables
@@ -170,7 +162,7 @@ def read_subjects(
     subjects = []
     names_by_estimand = {}
     for estimand_label, estimand in estimands_by_label.items():
-        check_estimand(estimand)
+        require_estimand(estimand)
         if by is not None and isinstance(estimand, MeanOrTotal) and estimand.population_size is not None:
             raise ElsurveyError("population_size is the size of one domain. Study each with where= and its own size.")
         variables_by_domain = _read_in_each_domain(
@@ -181,11 +173,16 @@ def read_subjects(
             label = ": ".join(part for part in (estimand_label, domain_label) if part)
             subjects.append(Subject(label, estimand, variables, domains[domain_label]))
             names_by_domain[domain_label] = list(variables.estimator.names)
-        names_by_estimand[estimand_label] = names_by_domain[""] if by is None else _joined_names(names_by_domain)
+        if by is None:
+            names_by_estimand[estimand_label] = names_by_domain[""]
+        else:
+            names_by_estimand[estimand_label] = labelled_names(list(names_by_domain.items()))
 
     is_dict = isinstance(estimands, Mapping)
-    names = _joined_names(names_by_estimand) if is_dict else names_by_estimand[""]
+    names = labelled_names(list(names_by_estimand.items())) if is_dict else names_by_estimand[""]
     check_limit("parameters", len(names))
     if len(set(names)) < len(names):
-        raise ElsurveyError(f"The labels do not give distinct names to the parameters {listing(names)}. Rename them.")
+        raise ElsurveyError(
+            f"The labels do not give distinct names to the parameters {list_for_message(names)}. Rename them."
+        )
     return subjects, tuple(names)

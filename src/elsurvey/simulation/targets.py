@@ -123,7 +123,7 @@ class Target:
             return len(self.reading.population_variables.values)
         return len(self.reading.estimator.names)
 
-    def for_kernel(self, sample_rows: int, population_rows: int) -> "Target":
+    def shared_by_all_lanes(self, sample_rows: int, population_rows: int) -> "Target":
         """Return a traceable target as a kernel takes it, for samples and populations of these lengths."""
         reading = _for_kernel(self.reading, sample_rows)
         census_reading = None

@@ -18,11 +18,11 @@ import numpy as np
 from elsurvey.engine.arrays import Floats, Ints, Numbers, PerRow, pytree, static
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.threefry import fold_in
-from elsurvey.errors import ElsurveyError, unknown
+from elsurvey.errors import ElsurveyError, unknown_name_message
 from elsurvey.runtime.batching import Batch
-from elsurvey.runtime.constants import for_kernel
-from elsurvey.runtime.functions import Traced, output_size
-from elsurvey.sampling.streams import key_of, replicate_key
+from elsurvey.runtime.constants import shared_by_all_lanes
+from elsurvey.runtime.functions import TracedFunction, output_size
+from elsurvey.sampling.streams import key_from_words, replicate_key
 from elsurvey.simulation.catalogue import Catalogue, ColumnKind, Columns
 from elsurvey.tables.row_functions import Category
 
@@ -87,7 +87,7 @@ class UserSample(Mapping[str, jax.Array | Category]):
 
     def __getitem__(self, name: str) -> jax.Array | Category:
         if name not in self._names:
-            raise ElsurveyError(unknown("column", name, self._names))
+            raise ElsurveyError(unknown_name_message("column", name, self._names))
         return self._read_column(name)
 
     def __contains__(self, name: object) -> bool:
@@ -114,7 +114,7 @@ class _OnFloats:
 
     def call_with(self, read_column: ColumnReader, words: jax.Array, design: Sequence[jax.Array]) -> list[jax.Array]:
         """Call the user's function with its key and, unless `design` is empty, a sample with these columns."""
-        key = key_of(words.astype(np.uint32))
+        key = key_from_words(words.astype(np.uint32))
         if not design:
             return self.read_output(self.f(key), None)
         sample = UserSample(self.column_names, read_column, design)
@@ -130,7 +130,7 @@ class _OnFloats:
 class TracedUserFunction:
     """A user's function that has been traced for samples of one length, in the form that a kernel takes."""
 
-    function: Traced
+    function: TracedFunction
     stream: Ints  # the stream of its role, and a hash of its label
     input_positions: tuple[int, ...] = static()  # of the columns that it reads
     rows: int = static()  # of its sample; for a population's function, the number of values that it makes
@@ -148,7 +148,7 @@ class TracedUserFunction:
         shared = (self, seeds.key)
         if is_traced(seeds):
             return cast(Floats, jax.vmap(functools.partial(_users_function, shared))(seeds.numbers, *arrays))
-        batch = Batch(for_kernel(shared), _NUMBERS_PER_ROW * self.rows)
+        batch = Batch(shared_by_all_lanes(shared), _NUMBERS_PER_ROW * self.rows)
         return batch.run(_users_function, np.zeros(replicates, int), seeds.numbers, *arrays, bulky=True)
 
 
@@ -208,7 +208,7 @@ class UserFunction:
     def _refuse_numpy_randomness(self) -> None:
         """Refuse a function whose two traces have the same steps but other constants, as NumPy's generators give."""
         first = self.for_rows(self._rows).function
-        second = Traced(self._wrapped, *self._argument_shapes(self._rows))
+        second = TracedFunction(self._wrapped, *self._argument_shapes(self._rows))
         if first.program == second.program and first != second:
             raise ElsurveyError(
                 f"{self._description} holds other numbers each time that it is traced, and a study traces it once. "
@@ -244,7 +244,7 @@ class UserFunction:
                 if rows not in (0, self._rows):
                     output_size(self._wrapped, self._description, *shapes)  # explains a failure at this new length
                 self._traced_by_rows[rows] = TracedUserFunction(
-                    function=Traced(self._wrapped, *shapes),
+                    function=TracedFunction(self._wrapped, *shapes),
                     stream=self._stream,
                     input_positions=self._input_positions,
                     rows=rows or self._output_size,

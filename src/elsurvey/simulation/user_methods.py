@@ -13,7 +13,7 @@ from elsurvey.api.design import Design
 from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, check_choice, listing
+from elsurvey.errors import ElsurveyError, check_choice, list_for_message
 from elsurvey.methods import METHODS
 from elsurvey.methods.base import Intervals
 from elsurvey.simulation.replicate import PreparedSamples
@@ -45,7 +45,7 @@ class AnswerReader:
         if count == 1:
             each = "a number"
         else:
-            each = f"a value for each of the {count} parameters, {listing(self.parameter_names)}"
+            each = f"a value for each of the {count} parameters, {list_for_message(self.parameter_names)}"
         return f"{self.description} must return (estimate, lower, upper) or (estimate, lower, upper, se), each {each}."
 
     def __call__(self, answer: Any, rows: int | None, namespace: ModuleType = jnp) -> list[Any]:

@@ -20,7 +20,7 @@ from formulaic.parser.types import Term
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from elsurvey.engine.arrays import Floats, Mask
-from elsurvey.errors import ElsurveyError, listing
+from elsurvey.errors import ElsurveyError, list_for_message
 from elsurvey.limits import check_limit
 from elsurvey.tables.diagnosis import first_line
 from elsurvey.tables.factors import Categories, Factor, Numeric
@@ -172,7 +172,7 @@ def _parts_of(text: str, factor: Factor, is_reduced: bool) -> list[Part]:
         coding = np.ascontiguousarray(np.asarray(coding_matrix, dtype=float).T)  # (columns, levels)
     except Exception as error:  # the contrasts are the user's own
         raise ElsurveyError(
-            f"The contrasts of {text!r} do not suit its levels {listing(levels)}: {first_line(error)}"
+            f"The contrasts of {text!r} do not suit its levels {list_for_message(levels)}: {first_line(error)}"
         ) from None
     return [Part(text, name_format.format(name=text, field=field), by_level) for field, by_level in zip(fields, coding)]
 
@@ -193,7 +193,10 @@ def adapt_to_absent_levels(text: str, factor: Categories, table_levels: list[Any
     if contrasts is None or inspect.isclass(contrasts):
         contrasts = contrasts_of(factor)
     if not isinstance(contrasts, TreatmentContrasts):
-        return factor, f"No row has {listing(absent)} of {text!r}, so its contrasts are among the other levels."
+        return (
+            factor,
+            f"No row has {list_for_message(absent)} of {text!r}, so its contrasts are among the other levels.",
+        )
 
     reference = contrasts.get_drop_field(table_levels, reduced_rank=False)
     if reference not in absent:

@@ -13,7 +13,7 @@ from pandas.api.types import infer_dtype
 from pandas.io.stata import StataMissingValue  # type: ignore[attr-defined]  # the stubs lack it
 
 from elsurvey.engine.arrays import Floats, Ints, Numbers
-from elsurvey.errors import ElsurveyError, listing
+from elsurvey.errors import ElsurveyError, list_for_message
 from elsurvey.tables.diagnosis import text_among_numbers_message
 from elsurvey.tables.sources import categorical, with_gaps
 
@@ -43,7 +43,7 @@ def _category_codes(series: pd.Series) -> Ints:
     return cast(pd.Categorical, series.array).codes
 
 
-def typed(series: pd.Series) -> pd.Series:
+def with_standard_type(series: pd.Series) -> pd.Series:
     """Return a column in a standard type: float64, integers or Booleans, text, or a categorical.
 
     Integers and Booleans are in pandas' nullable types only if they have gaps. Anything else, such as dates or a
@@ -51,10 +51,10 @@ def typed(series: pd.Series) -> pd.Series:
     """
     dtype = series.dtype
     if isinstance(dtype, pd.SparseDtype):
-        return typed(series.sparse.to_dense())  # type: ignore[attr-defined]  # the stubs lack it
+        return with_standard_type(series.sparse.to_dense())  # type: ignore[attr-defined]  # the stubs lack it
     if isinstance(dtype, pd.CategoricalDtype):
         categories = pd.Series(dtype.categories)
-        typed_categories = typed(categories)
+        typed_categories = with_standard_type(categories)
         if typed_categories is categories:
             return series
         return categorical(_category_codes(series), typed_categories, ordered=bool(dtype.ordered))
@@ -108,7 +108,7 @@ def _from_objects(series: pd.Series) -> pd.Series:
         return series
     filled = np.zeros(len(values), numbers.dtype)
     filled[~gaps] = numbers
-    return typed(with_gaps(filled, gaps))
+    return with_standard_type(with_gaps(filled, gaps))
 
 
 def _to_numpy_type(numbers: NDArray[np.object_], classes: set[type]) -> Numbers:
@@ -166,7 +166,9 @@ def as_numbers(series: pd.Series, what: str) -> Floats:
     try:
         return cells.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
-        raise ElsurveyError(f"{what} must hold numbers, but holds {listing(series.dropna()[:3].tolist())}.") from None
+        raise ElsurveyError(
+            f"{what} must hold numbers, but holds {list_for_message(series.dropna()[:3].tolist())}."
+        ) from None
 
 
 def as_labels(series: pd.Series, what: str) -> Labels:

@@ -38,7 +38,7 @@ def _may_be_a_column(table: Table, entry: Any) -> bool:
     return np.ndim(entry) > 0
 
 
-def crossed(table: Table, columns: list[Any], role: str) -> Labels:
+def crossed_labels(table: Table, columns: list[Any], role: str) -> Labels:
     """Return the combination of these columns' labels in each row, which is missing if any of them is.
 
     The levels are the combinations that occur, in order. For several columns they are tuples. A refusal calls a column
@@ -63,7 +63,7 @@ def crossed(table: Table, columns: list[Any], role: str) -> Labels:
     return Labels(codes, list(zip(*labels_by_variable)))
 
 
-def holds_codes(table: Table, name: str) -> bool:
+def holds_numeric_categories(table: Table, name: str) -> bool:
     """Return whether a column is categorical, with numbers as its categories."""
     dtype = table.series(name).dtype
     return isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind in "iuf"

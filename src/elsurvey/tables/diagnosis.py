@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from elsurvey.engine.arrays import Floats
-from elsurvey.errors import listing, unknown
+from elsurvey.errors import list_for_message, unknown_name_message
 
 # A number in any country's style, one that Python can read, and one with a decimal comma or commas between thousands.
 _NUMBER_LIKE = re.compile(r"\s*[-+−]?[\d\s.,']*\d([eE][-+]?\d+)?\s*")
@@ -69,10 +69,10 @@ def unknown_column_message(
         )
 
     if len(names) != 1:
-        return unknown("column", name, names)
+        return unknown_name_message("column", name, names)
     if _holds_separator(names[0]):
         return f"{opening} {_wrong_separator_message(names[0])}"
-    return f"{unknown('column', name, names)} {_wrong_separator_message(names[0])}"
+    return f"{unknown_name_message('column', name, names)} {_wrong_separator_message(names[0])}"
 
 
 def _holds_separator(name: Hashable) -> bool:
@@ -139,8 +139,8 @@ def diagnose_reading(columns: Mapping[Hashable, pd.Series]) -> Diagnosis:
     if with_text:
         example = columns[with_text[0]].iloc[0]
         return Diagnosis(
-            f"The first row has text among the numbers of {listing(with_text)}, such as {example!r}. The file probably "
-            "has a units row under its header. Leave it out, as with skiprows=[1] of pandas.read_csv.",
+            f"The first row has text among the numbers of {list_for_message(with_text)}, such as {example!r}. The file "
+            "probably has a units row under its header. Leave it out, as with skiprows=[1] of pandas.read_csv.",
             is_certain=len(with_text) > 1,
         )
     return _diagnose_last_row(columns)
@@ -185,7 +185,7 @@ def _diagnose_last_row(columns: Mapping[Hashable, pd.Series]) -> Diagnosis:
         name = (with_heading or with_text)[0]
         evidence = f"has {columns[name].iloc[-1]!r} in column {name!r}"
     elif with_sum:
-        evidence = f"is the sum of {listing(with_sum)}"
+        evidence = f"is the sum of {list_for_message(with_sum)}"
     else:
         return Diagnosis()
     return Diagnosis(
@@ -204,7 +204,7 @@ def text_among_numbers_message(what: str, texts: list[str]) -> str:
             "These look like decimal commas or thousands separators: "
             "see decimal=',', thousands= and na_values= of pandas.read_csv."
         )
-    return f"{what} holds text, such as {listing(unreadable or texts)}. {advice}"
+    return f"{what} holds text, such as {list_for_message(unreadable or texts)}. {advice}"
 
 
 def doubtful_labels_message(what: str, levels: Sequence[object]) -> str:

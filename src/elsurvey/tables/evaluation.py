@@ -13,7 +13,7 @@ from formulaic.utils.cast import as_columns
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from elsurvey.errors import ElsurveyError
-from elsurvey.tables.columns import Labels, as_labels, as_numbers, typed
+from elsurvey.tables.columns import Labels, as_labels, as_numbers, with_standard_type
 from elsurvey.tables.diagnosis import first_line, mostly_numbers
 from elsurvey.tables.factors import Categories, Factor, Numeric, factors_agree
 from elsurvey.tables.formula_operators import BRACKETS_ADVICE
@@ -175,7 +175,7 @@ def _as_typed_series(result: Any, text: str, row_count: int) -> pd.Series:
     result = getattr(result, "__wrapped__", result)  # Formulaic wraps the results of its transforms
     if np.isscalar(result):
         result = np.full(row_count, result)
-    series = typed(as_series(result, f"the term {text!r}"))
+    series = with_standard_type(as_series(result, f"the term {text!r}"))
     _check_length(len(series), row_count)
     return series
 

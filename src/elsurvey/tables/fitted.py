@@ -8,8 +8,16 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
-from elsurvey.errors import ElsurveyError, listing
-from elsurvey.tables.columns import NUMERIC_KINDS, Labels, as_labels, as_numbers, is_numeric, typed, with_levels
+from elsurvey.errors import ElsurveyError, list_for_message
+from elsurvey.tables.columns import (
+    NUMERIC_KINDS,
+    Labels,
+    as_labels,
+    as_numbers,
+    is_numeric,
+    with_levels,
+    with_standard_type,
+)
 from elsurvey.tables.evaluation import Arguments, TransformState, evaluate
 from elsurvey.tables.factors import Categories, Factor, factors_agree
 from elsurvey.tables.formula_text import Expression
@@ -27,7 +35,7 @@ def as_argument(series: pd.Series, *, prefer_integers: bool = False) -> pd.Serie
     With `prefer_integers`, floats that are all whole numbers become integers.
     """
     if series.dtype == object or not isinstance(series.dtype, np.dtype):
-        series = typed(series)
+        series = with_standard_type(series)
 
     if prefer_integers and series.dtype.kind == "f":
         values = series.to_numpy()
@@ -185,7 +193,7 @@ def _with_known_levels(labels: Labels, fit_levels: list[Any], name: str) -> Labe
     if is_new.any():
         new_levels = [labels.levels[code] for code in np.unique(labels.codes[is_new])]
         raise ElsurveyError(
-            f"{name!r} is {listing(new_levels)} in {is_new.sum():,} rows, "
-            f"but the fit has only {listing(fit_levels, 12)}."
+            f"{name!r} is {list_for_message(new_levels)} in {is_new.sum():,} rows, "
+            f"but the fit has only {list_for_message(fit_levels, 12)}."
         )
     return recoded

@@ -75,7 +75,7 @@ def check_formula(formula: object) -> str:
     raise ElsurveyError(f"A formula is text with a response and terms, such as 'y ~ x + z', not {formula!r}.")
 
 
-def parse(formula: str, names: Iterable[Hashable]) -> ParsedFormula:
+def parse_formula(formula: str, names: Iterable[Hashable]) -> ParsedFormula:
     """Parse a formula for a table with these column `names`. A lone dot stands for those that the response leaves."""
     # Without a dot the names do not matter, so all tables can share one entry of the cache.
     names_for_dot: tuple[str, ...] = ()

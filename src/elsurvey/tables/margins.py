@@ -14,15 +14,15 @@ import numpy as np
 import pandas as pd
 
 from elsurvey.engine.arrays import Floats, Mask, Numbers, pytree, static
-from elsurvey.errors import ElsurveyError, check_fraction, check_positive, listing, unknown, warn
+from elsurvey.errors import ElsurveyError, check_fraction, check_positive, list_for_message, unknown_name_message, warn
 from elsurvey.limits import check_limit
-from elsurvey.tables.columns import typed
-from elsurvey.tables.crossing import crossed
+from elsurvey.tables.columns import with_standard_type
+from elsurvey.tables.crossing import crossed_labels
 from elsurvey.tables.row_functions import RowFunction
 from elsurvey.tables.table import Table
 
 # The label of the margin that `size=` gives.
-SIZE = "population size"
+POPULATION_SIZE_LABEL = "population size"
 
 # Figures that miss their sum by no more than these shares of it are left as they are, are rescaled in silence, and are
 # taken to be rounded and rescaled with a warning.
@@ -58,7 +58,7 @@ def read_margins(
 
     if size is not None:
         population_size = check_positive("size", _decimal_as_float(size))
-        margins.append(_single_margin("total", SIZE, np.ones(table.rows), population_size, used))
+        margins.append(_single_margin("total", POPULATION_SIZE_LABEL, np.ones(table.rows), population_size, used))
 
     for name, known in _checked_items("totals", totals):
         if _is_dict_like(known):
@@ -84,7 +84,7 @@ def read_margins(
     if not margins:
         raise ElsurveyError("Give at least one of size, totals, means, quantiles and equations to calibrate on.")
     check_limit("margins", sum(len(margin.labels) for margin in margins))
-    return list(reconciled(margins, used))
+    return list(reconcile_margins(margins, used))
 
 
 def _single_margin(kind: str, label: str, values: Numbers, known: Any, used: Mask, order: float = 0.0) -> Margin:
@@ -99,7 +99,7 @@ def _category_margin(table: Table, used: Mask, name: Any, known: Any, figure_nam
     `name` is a column, or a tuple of columns to cross. `figure_name` is "count" or "share". Rows of a category that
     `known` leaves out get the code −1, and no constraint.
     """
-    codes, levels = crossed(table, list(name) if isinstance(name, tuple) else [name], "margin")
+    codes, levels = crossed_labels(table, list(name) if isinstance(name, tuple) else [name], "margin")
     _require_complete(f"{figure_name}s of {name}", (codes < 0) & used)
     has_rows = np.bincount(codes[used], minlength=len(levels)) > 0
     code_of = {level: code for code, level in enumerate(levels) if has_rows[code]}
@@ -115,7 +115,7 @@ def _category_margin(table: Table, used: Mask, name: Any, known: Any, figure_nam
         elif figure != 0:
             raise ElsurveyError(
                 f"The margin '{label}' names a category with no rows; merge it with another. "
-                + unknown("category", level, code_of)
+                + unknown_name_message("category", level, code_of)
             )
         labels.append(label)
 
@@ -131,7 +131,7 @@ def _figures_by_level(known: Any, table_levels: Mapping[Any, int]) -> Iterator[t
     given = list(known.items())
 
     # The categories are read as a column is, so that figures from a SAS file or a database match their labels.
-    typed_levels = typed(pd.Series([level for level, _ in given], dtype=object)).tolist()
+    typed_levels = with_standard_type(pd.Series([level for level, _ in given], dtype=object)).tolist()
     for (level, figure), typed_level in zip(given, typed_levels):
         is_right_as_given = level in table_levels or pd.isna(typed_level) is True or typed_level == level
         yield (level if is_right_as_given else typed_level), figure
@@ -153,13 +153,13 @@ def _share_margins(table: Table, used: Mask, name: Any, known: Any) -> list[Marg
     ]
 
 
-def reconciled(margins: Sequence[Margin], used: Mask) -> tuple[Margin, ...]:
+def reconcile_margins(margins: Sequence[Margin], used: Mask) -> tuple[Margin, ...]:
     """Rescale the margins whose counts cover every row, so that all of them sum to one population size.
 
     Published counts are rounded one by one, so those of each variable may add up to a slightly different size. The
     size that was given as such decides, or else that of the first such margin.
     """
-    given_sizes = [margin for margin in margins if margin.labels == (SIZE,)]
+    given_sizes = [margin for margin in margins if margin.labels == (POPULATION_SIZE_LABEL,)]
     full_counts = [margin for margin in margins if _covers_every_row(margin, used)]
     if not given_sizes and not full_counts:
         return tuple(margins)
@@ -169,7 +169,7 @@ def reconciled(margins: Sequence[Margin], used: Mask) -> tuple[Margin, ...]:
     if not size > 0:
         return tuple(margins)
 
-    source = _describe(deciding) if deciding.kind == "counts" else repr(SIZE)
+    source = _describe(deciding) if deciding.kind == "counts" else repr(POPULATION_SIZE_LABEL)
     rescaled = []
     for margin in margins:
         if margin in full_counts:
@@ -184,7 +184,7 @@ def _covers_every_row(margin: Margin, used: Mask) -> bool:
 
 
 def _describe(margin: Margin) -> str:
-    return f"the margin {listing(margin.labels, 3)}"
+    return f"the margin {list_for_message(margin.labels, 3)}"
 
 
 def _rescaled_to_sum(margin: Margin, target: float, target_text: str) -> Margin:

@@ -16,13 +16,13 @@ import pandas as pd
 from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.errors import ElsurveyError
 from elsurvey.tables.coding import Column, adapt_to_absent_levels, blocks_of, columns_of
-from elsurvey.tables.columns import Labels, is_numeric, typed, without_unused_levels
+from elsurvey.tables.columns import Labels, is_numeric, with_standard_type, without_unused_levels
 from elsurvey.tables.diagnosis import mostly_numbers
 from elsurvey.tables.evaluation import Arguments, TransformState, evaluate, refuse_numbers_as_text
 from elsurvey.tables.factors import Categories, Factor, Numeric
 from elsurvey.tables.fitted import FittedFactor, as_argument
 from elsurvey.tables.formula_operators import precedence_note
-from elsurvey.tables.formula_text import Expression, parse
+from elsurvey.tables.formula_text import Expression, parse_formula
 from elsurvey.tables.responses import Response, categories_of, response_of
 from elsurvey.tables.table import Table, TableView
 from elsurvey.tables.terms import Terms
@@ -34,7 +34,7 @@ _CATEGORIES_OF_FIRST_VARIABLE = re.compile(r"C\((_bitwise\('\w+', )*_0\b")
 
 def build_model_matrix(formula: str, table: Table, used: Mask, binomial: bool) -> tuple[Terms, Floats]:
     """Return a formula's terms and its values, as `formula.read_formula` describes them."""
-    parsed = parse(formula, table.names)
+    parsed = parse_formula(formula, table.names)
     left, right = parsed
     expressions = parsed.expressions
 
@@ -88,7 +88,7 @@ def sources_of(expression: Expression, table: Table) -> dict[str, str]:
 def columns_needed(formula: str, table: Table) -> tuple[str, ...]:
     """Return the names of the columns that a formula reads, each once, in the order of their first use."""
     names: list[str] = []
-    for expression in parse(formula, table.names).expressions.values():
+    for expression in parse_formula(formula, table.names).expressions.values():
         names.extend(sources_of(expression, table).values())
     return tuple(dict.fromkeys(names))
 
@@ -122,7 +122,7 @@ def _is_categorical_on(table: Table, name: str, rows: Mask) -> bool:
         return True
 
     may_be_numbers = series.dtype == object and not isinstance(series.iloc[rows.argmax()], str)
-    if may_be_numbers and is_numeric(typed(series[rows])):
+    if may_be_numbers and is_numeric(with_standard_type(series[rows])):
         return False
 
     if table.cached("numbers as text", name, lambda: mostly_numbers(table.labels(name).levels)):
@@ -265,7 +265,7 @@ def _lay_out_values(terms: Terms, response: Response, factors: dict[str, Factor]
 
 def response_labels(formula: str, table: Table, used: Mask, with_reference: bool) -> tuple[Labels, bool]:
     """Return the response as labels, and whether the user chose their order, for `formula.read_categories`."""
-    left = parse(formula, table.names).left
+    left = parse_formula(formula, table.names).left
     if left is None or len(left.expressions) != 1:
         raise ElsurveyError(f"The response of {formula!r} must be one column of categories.")
 

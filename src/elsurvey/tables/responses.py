@@ -7,7 +7,7 @@ import pandas as pd
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from elsurvey.engine.arrays import Floats, divide
-from elsurvey.errors import ElsurveyError, listing, unknown
+from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_message
 from elsurvey.tables.coding import blocks_of, columns_of, contrasts_of
 from elsurvey.tables.columns import Labels, as_labels, with_levels, without_unused_levels
 from elsurvey.tables.factors import Categories, Factor, Numeric
@@ -65,8 +65,8 @@ def response_of(formula: str, left: Side | None, factors: dict[str, Factor], tab
 def _not_one_column_error(formula: str, levels_or_columns: list[Any], binomial: bool) -> ElsurveyError:
     """Return the refusal for a response that gives these levels or columns, where one numeric column is needed."""
     message = (
-        f"The response of {formula!r} must be one numeric column, but it gives {listing(levels_or_columns)}. For text, "
-        "write a comparison such as I(y == 'Yes')."
+        f"The response of {formula!r} must be one numeric column, but it gives {list_for_message(levels_or_columns)}. "
+        "For text, write a comparison such as I(y == 'Yes')."
     )
     if not binomial:
         message += ' With family="binomial" it may be two labels, or cbind(successes, failures).'
@@ -85,8 +85,8 @@ def _response_of_two_labels(text: str, factor: Categories, table_levels: list[An
     if len(levels) > 2 or (len(levels) < 2 and len(table_levels) != 2):
         shown = levels if len(levels) > 2 else table_levels
         raise ElsurveyError(
-            f"The response {text!r} must have two categories, but it has {listing(shown)}. Write a comparison such "
-            f"as I({text} == {shown[-1]!r}), or use multinomial()."
+            f"The response {text!r} must have two categories, but it has {list_for_message(shown)}. Write a comparison "
+            f"such as I({text} == {shown[-1]!r}), or use multinomial()."
         )
 
     event = levels[1]
@@ -132,6 +132,6 @@ def categories_of(text: str, factor: Factor, with_reference: bool) -> Labels:
     except ValueError:  # the level is unknown, which the refusal below says better
         reference = contrasts.base
     if reference not in levels:
-        raise ElsurveyError(unknown(f"level of the response {text!r}:", reference, levels))
+        raise ElsurveyError(unknown_name_message(f"level of the response {text!r}:", reference, levels))
     reference_first = sorted(levels, key=lambda level: level != reference)
     return with_levels(factor.labels, reference_first)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from elsurvey.engine.arrays import Floats
-from elsurvey.errors import ElsurveyError, listing, unknown
-from elsurvey.runtime.functions import Traced, output_size
+from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_message
+from elsurvey.runtime.functions import TracedFunction, output_size
 from elsurvey.tables.columns import DATE_AND_COMPLEX_KINDS, NUMERIC_KINDS, as_labels
 from elsurvey.tables.table import Table
 
@@ -47,7 +47,7 @@ class Category:
             return self.levels.index(level)
         if isinstance(level, str) and level in self._declared:
             return -1
-        raise ElsurveyError(unknown(f"level of column {self._name!r}:", level, self.levels))
+        raise ElsurveyError(unknown_name_message(f"level of column {self._name!r}:", level, self.levels))
 
     def isin(self, levels: Iterable[Any]) -> jax.Array:
         """Return whether the row's level is one of these."""
@@ -173,11 +173,12 @@ class RowFunction:
         if text_columns and "Category" in str(error.__cause__):
             name, levels = text_columns.popitem()
             raise ElsurveyError(
-                f"{what} uses a column of text as a number: column {name!r} holds text, such as {listing(levels)}. "
-                f"Convert it to numbers first, or write row[{name!r}] == {levels[0]!r}, or use .code or .indicators."
+                f"{what} uses a column of text as a number: column {name!r} holds text, such as "
+                f"{list_for_message(levels)}. Convert it to numbers first, or write row[{name!r}] == {levels[0]!r}, or "
+                "use .code or .indicators."
             ) from error
 
-    def traced(self) -> Traced:
+    def traced(self) -> TracedFunction:
         """Return the function traced, with an array in place of the row. That has an entry for each of `columns`."""
         # The result is kept and pickled, so it must not hold `self`, and with it the table.
         function = self._function
@@ -195,7 +196,7 @@ class RowFunction:
                 return function(*arguments, row)
             return function(*arguments, _Row(list(row), row.__getitem__, row_count))
 
-        return Traced(on_array, *self._shapes, (len(self.columns), *self._column_shape))
+        return TracedFunction(on_array, *self._shapes, (len(self.columns), *self._column_shape))
 
     def values(self) -> Floats:
         """Return the columns, of shape (columns, rows). Text is given as codes, and a missing value as NaN."""

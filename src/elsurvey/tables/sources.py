@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from elsurvey.engine.arrays import Ints, Mask, Numbers
-from elsurvey.errors import ElsurveyError, listing
+from elsurvey.errors import ElsurveyError, list_for_message
 from elsurvey.tables.diagnosis import first_line
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def _snapshot_of_mapping(data: Mapping[Any, Any], copy: bool) -> Snapshot:
 
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
-        raise ElsurveyError(f"The columns differ in length: {listing(lengths.items(), 12)}.")
+        raise ElsurveyError(f"The columns differ in length: {list_for_message(lengths.items(), 12)}.")
     return Snapshot(columns, list(columns), max(lengths.values(), default=0), row_labels)
 
 

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from elsurvey.engine.arrays import Floats, Ints, Mask
-from elsurvey.errors import ElsurveyError, listing, warn
-from elsurvey.tables.columns import Labels, as_labels, as_numbers, is_numeric, typed
+from elsurvey.errors import ElsurveyError, list_for_message, warn
+from elsurvey.tables.columns import Labels, as_labels, as_numbers, is_numeric, with_standard_type
 from elsurvey.tables.diagnosis import (
     Diagnosis,
     diagnose_reading,
@@ -26,7 +26,7 @@ from elsurvey.tables.diagnosis import (
 from elsurvey.tables.released import released_series
 from elsurvey.tables.sources import as_series, check_order, snapshot
 
-__all__ = ["Labels", "Table", "TableView", "describe", "is_name"]
+__all__ = ["Labels", "Table", "TableView", "describe_argument", "is_name"]
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ _MOST_COLUMNS_DIAGNOSED = 100
 _ROWS_SEARCHED_FOR_HEADER = 5
 
 
-def describe(argument: Any, role: str) -> str:
+def describe_argument(argument: Any, role: str) -> str:
     """Return how a message names an argument: "weight 'w'" for a column's name, or "the weight array"."""
     return f"{role} {argument!r}" if is_name(argument) else f"the {role} array"
 
@@ -134,12 +134,12 @@ class Table:
         def convert() -> pd.Series:
             self.require(name)
             keep_order = name in self._source.pandas_categoricals
-            return typed(as_series(self._source.columns[name], f"column {name!r}", keep_order=keep_order))
+            return with_standard_type(as_series(self._source.columns[name], f"column {name!r}", keep_order=keep_order))
 
         return self.cached("series", name, convert)
 
     def series(self, argument: Any, role: str = "column") -> pd.Series:
-        """Return a column in one of the types of `columns.typed`. Its index means nothing."""
+        """Return a column in one of the types of `columns.with_standard_type`. Its index means nothing."""
         if is_name(argument):
             return self._named_series(argument)
 
@@ -148,7 +148,7 @@ class Table:
             raise ElsurveyError(f"The {role} array has {len(series)} values, but the data have {self.rows} rows.")
         if isinstance(argument, pd.Series):
             check_order(argument, self._source.row_labels, f"The {role} series")
-        return typed(series)
+        return with_standard_type(series)
 
     def as_released(self, argument: Any) -> pd.Series:
         """Return the series that version 0.1.0 made of a column or an array, for the digests in checkpoints."""
@@ -163,11 +163,11 @@ class Table:
 
         def convert() -> Floats:
             """Convert the column, and warn if it ends in a total."""
-            values = self._as_numbers(self.series(argument, role), describe(argument, role))
+            values = self._as_numbers(self.series(argument, role), describe_argument(argument, role))
             if ends_in_total(values):
                 warn(
-                    f"The last row of {describe(argument, role)} is the sum of the others, so the file probably has a "
-                    "total row. Leave it out, as with skipfooter=1 of pandas.read_csv."
+                    f"The last row of {describe_argument(argument, role)} is the sum of the others, so the file "
+                    "probably has a total row. Leave it out, as with skipfooter=1 of pandas.read_csv."
                 )
             return values
 
@@ -189,7 +189,7 @@ class Table:
         def convert() -> Labels:
             """Convert the column, and warn of labels that are probably one or probably missing."""
             series = self.series(argument, role)
-            what = describe(argument, role)
+            what = describe_argument(argument, role)
             labels = as_labels(series, what)
             if not is_numeric(series):
                 message = doubtful_labels_message(what[0].upper() + what[1:], labels.levels)
@@ -209,7 +209,7 @@ class Table:
             if isinstance(first_cell, str):
                 name = argument if is_name(argument) else "name"
                 raise ElsurveyError(
-                    f"{describe(argument, role)} must be Boolean, but holds text, such as {first_cell!r}. "
+                    f"{describe_argument(argument, role)} must be Boolean, but holds text, such as {first_cell!r}. "
                     f"Pass a comparison such as data[{name!r}] == {first_cell!r}."
                 )
 
@@ -217,8 +217,8 @@ class Table:
         is_other_number = self._that_matter((values != 0) & (values != 1) & ~np.isnan(values))
         if is_other_number.any():
             raise ElsurveyError(
-                f"{describe(argument, role)} must be Boolean, but holds {listing(np.unique(values[is_other_number]))}. "
-                "Pass a comparison such as data['age'] >= 18."
+                f"{describe_argument(argument, role)} must be Boolean, but holds "
+                f"{list_for_message(np.unique(values[is_other_number]))}. Pass a comparison such as data['age'] >= 18."
             )
         return values
 
@@ -281,7 +281,7 @@ class TableView(Table):
         if series.dtype != object or self._inside.all() or isinstance(series.iloc[self._inside.argmax()], str):
             return series
 
-        inside_only = typed(series.where(self._inside))
+        inside_only = with_standard_type(series.where(self._inside))
         if is_numeric(inside_only) and inside_only.notna().any():
             return inside_only
         return series
@@ -293,7 +293,9 @@ class TableView(Table):
             return self._whole.numbers(argument, role)
 
         values = np.full(self.rows, np.nan)
-        values[self._inside] = self._as_numbers(typed(series[self._inside]), describe(argument, role))
+        values[self._inside] = self._as_numbers(
+            with_standard_type(series[self._inside]), describe_argument(argument, role)
+        )
         return values
 
     def labels(self, argument: Any, role: str = "column") -> Labels:

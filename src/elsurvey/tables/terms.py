@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from elsurvey.engine.arrays import Floats, Mask
-from elsurvey.errors import ElsurveyError, unknown
-from elsurvey.tables.columns import typed
+from elsurvey.errors import ElsurveyError, unknown_name_message
+from elsurvey.tables.columns import with_standard_type
 from elsurvey.tables.factors import Factor, Numeric
 from elsurvey.tables.table import Table
 
@@ -56,7 +56,7 @@ class Terms:
                     baselines[column.name, text] = levels
         return baselines
 
-    def on_other_bases(self, other: "Terms") -> list[str]:
+    def factors_with_other_meaning(self, other: "Terms") -> list[str]:
         """Return the factors by which coefficients of one name mean something else in the other fit.
 
         Such a factor has another reference level there, or has code that gives a row another value.
@@ -106,7 +106,7 @@ class Terms:
         """Return each column that the right side reads, on the used rows or at its fixed value. Gaps are refused."""
         for name, setting in fixed.items():
             if name not in self.columns:
-                raise ElsurveyError(unknown("column of the formula's terms", name, self.columns))
+                raise ElsurveyError(unknown_name_message("column of the formula's terms", name, self.columns))
             if not pd.api.types.is_scalar(setting) or pd.isna(setting):
                 raise ElsurveyError(f"Column {name!r} must be set to one value that is not missing, not {setting!r}.")
 
@@ -114,9 +114,9 @@ class Terms:
         columns = {}
         for name in self.columns:
             if name in fixed:
-                columns[name] = typed(pd.Series([fixed[name]]).repeat(row_count).reset_index(drop=True))
+                columns[name] = with_standard_type(pd.Series([fixed[name]]).repeat(row_count).reset_index(drop=True))
             else:
-                columns[name] = typed(table.series(name)[used].reset_index(drop=True))
+                columns[name] = with_standard_type(table.series(name)[used].reset_index(drop=True))
 
             gap_count = int(columns[name].isna().sum())
             if gap_count:

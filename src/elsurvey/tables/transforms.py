@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from elsurvey.errors import warn
-from elsurvey.tables.columns import NUMERIC_KINDS, Labels, as_labels, typed, with_levels
+from elsurvey.tables.columns import NUMERIC_KINDS, Labels, as_labels, with_levels, with_standard_type
 from elsurvey.tables.factors import Categories
 from elsurvey.tables.sources import as_series
 
@@ -33,7 +33,7 @@ def _categories(data: Any, contrasts: Any = None, *, levels: Any = None, spans_i
         labels = data
     else:
         column = getattr(data, "__wrapped__", data)  # Formulaic wraps the results of its transforms
-        labels = as_labels(typed(as_series(column, "C()")), "C()")
+        labels = as_labels(with_standard_type(as_series(column, "C()")), "C()")
 
     if levels is not None:
         labels = with_levels(labels, list(levels))

@@ -20,7 +20,7 @@ from elsurvey.engine.namespace import computed_once, is_traced, xp
 from elsurvey.engine.status import Status
 from elsurvey.estimands.base import Problem, Rows
 from elsurvey.estimands.regressors import RegressionProblem
-from elsurvey.estimands.scores import Scores, Slopes, differentiated
+from elsurvey.estimands.scores import Scores, Slopes, autodiff_scores
 from elsurvey.estimands.value_range import Limits
 from elsurvey.likelihoods.influence import Influence, unlimited
 from elsurvey.likelihoods.jackknife.leverage import delete_one
@@ -92,7 +92,7 @@ def scores_of(problem: Problem, weight: PerRow) -> Scores:
     if problem.scores is not None:
         return problem.scores()
     is_smooth = not problem.nonsmooth
-    scores = differentiated(problem.equations(), weight, len(problem.estimate), problem.size, smooth=is_smooth)
+    scores = autodiff_scores(problem.equations(), weight, len(problem.estimate), problem.size, smooth=is_smooth)
     return scores._replace(jacobian=problem.with_secants(scores.jacobian))
 
 
@@ -183,7 +183,7 @@ def _judge_variation(
         # The rows vary and the estimate does not, so the margins explain it.
         row_squares = squares(scores.values * weight[:, None, :])
         fixed_by_design = varies_between_rows(sensitivity, row_squares, problem.magnitude)
-    elif any_without_variance and support.mode.has_sparse_data_rules and sample.can_fix(is_total=is_total):
+    elif any_without_variance and support.mode.has_sparse_data_rules and sample.can_fix_a_value(is_total=is_total):
         row_squares = weighted_squares(scores.values, weight**2)
         fixed_by_design = no_variance & varies_between_rows(sensitivity, row_squares, problem.magnitude)
         # Those are only candidates, and only the host can ask the design about each.
@@ -192,7 +192,7 @@ def _judge_variation(
             sample_status = xp.where(is_left_to_host, Status.NOT_CONVERGED, sample_status)
         else:
             for j in np.flatnonzero(fixed_by_design.any(axis=0)):
-                fixed_by_design[:, j] &= sample.fixes(weight, (sensitivity[:, j, None] @ scores.values)[:, 0])
+                fixed_by_design[:, j] &= sample.fixes_the_value(weight, (sensitivity[:, j, None] @ scores.values)[:, 0])
 
     spent_on_margins = 0 if sample.projection is None else sample.projection.rank
     df = xp.maximum(support.df - spent_on_margins, 0)
@@ -267,8 +267,8 @@ def _regression_metric(problem: Problem, sensitivity: Matrices) -> Matrices | No
     """For a regression, return the coefficients' block of A⁻¹, made symmetric. Rao and Scott's statistic uses it."""
     if not isinstance(problem, RegressionProblem):
         return None
-    score_count = problem.duals.shape[-1]
-    metric = xp.matmul(xp.nan_to_num(sensitivity[..., :score_count]), problem.duals.mT)
+    score_count = problem.coefficient_duals.shape[-1]
+    metric = xp.matmul(xp.nan_to_num(sensitivity[..., :score_count]), problem.coefficient_duals.mT)
     return (metric + metric.mT) / 2
 
 

@@ -12,7 +12,7 @@ from elsurvey.engine.arrays import Floats, Ints, Matrices, PerParameter, UnitCol
 from elsurvey.engine.budgets import IN_CACHE
 from elsurvey.engine.conditioning import correlation, weighted_gram
 from elsurvey.engine.status import FIRST_FAILURE, Status
-from elsurvey.errors import ElsurveyError, listing
+from elsurvey.errors import ElsurveyError, list_for_message
 from elsurvey.likelihoods.base import Likelihood, Marginal
 from elsurvey.likelihoods.binomial import column_likelihood
 from elsurvey.likelihoods.influence import Index, Influence, side_by_side, unlimited
@@ -75,9 +75,9 @@ class Transformed(DerivedParameters, ColumnParameters):
     def imputations(self) -> tuple[Sample, ...]:
         return self.base.imputations
 
-    def on(self, sample: Sample) -> "Transformed":
+    def on_sample(self, sample: Sample) -> "Transformed":
         return type(self)(
-            self.base.on(sample), self.transform, self.names, limits=self._limits, is_mixture=self.is_mixture
+            self.base.on_sample(sample), self.transform, self.names, limits=self._limits, is_mixture=self.is_mixture
         )
 
     def reweighted(self, sample: int, weights: Floats) -> Floats:
@@ -90,7 +90,7 @@ class Transformed(DerivedParameters, ColumnParameters):
         is_taken_as_known = (self.base.status[0] == Status.DEGENERATE) & self._gradient[combines_several].any(axis=0)
         if self.is_mixture or not is_taken_as_known.any():
             return self.base.notes
-        names = listing(self.base.names[j] for j in np.flatnonzero(is_taken_as_known))
+        names = list_for_message(self.base.names[j] for j in np.flatnonzero(is_taken_as_known))
         return (*self.base.notes, f"{names} shows no variation and is taken as known, so the intervals are too narrow.")
 
     # The delta method.
@@ -212,8 +212,8 @@ class Transformed(DerivedParameters, ColumnParameters):
         positions = tuple(range(len(outputs.index)))
         if len(positions) > 1 and linear_part.standardised(positions).rank[0] < len(positions):
             raise ElsurveyError(
-                f"{listing(self.names[j] for j in outputs.index)} are functions of one another, so they have no joint "
-                "likelihood. Leave the redundant ones out."
+                f"{list_for_message(self.names[j] for j in outputs.index)} are functions of one another, so they have "
+                "no joint likelihood. Leave the redundant ones out."
             )
         return FunctionLikelihood(influence, linear_part, positions, path)
 
@@ -335,5 +335,5 @@ class Predictions(Transformed):
         return self._figures.marginal_df.copy()
 
     @property
-    def each_df(self) -> Ints:
+    def design_df_by_parameter(self) -> Ints:
         return self._figures.df.copy()

@@ -93,7 +93,7 @@ class FunctionLikelihood(InfluenceLikelihood):
         self.status = inner.status[:, list(positions)]
         self.df = inner.df
         self.is_searched = inner.is_searched
-        self.casts_own_intervals = len(positions) == 1
+        self.shadows_are_intervals = len(positions) == 1
 
         # Each output's change for a shift of one, which makes tolerances free of units. A flat output uses its size.
         nearby = path.values(np.eye(len(positions)) * _DIFFERENCE)
@@ -120,9 +120,9 @@ class FunctionLikelihood(InfluenceLikelihood):
     def inverts_variance(self, index: Index) -> bool:
         return self._inner.inverts_variance(self._positions)
 
-    def shape(self, index: Index) -> Matrices:
+    def quadratic_shape(self, index: Index) -> Matrices:
         slopes = self._output_scale / self._path.scale
-        return self._inner.shape(self._positions) * np.outer(slopes, slopes)
+        return self._inner.quadratic_shape(self._positions) * np.outer(slopes, slopes)
 
     def resampled(self, j: int) -> tuple[Units, PerUnit]:
         return self._inner.resampled(self._positions[j])

@@ -11,7 +11,18 @@ import jax
 import numpy as np
 
 from elsurvey.engine import sweeps
-from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerRow, PerUnit, UnitColumns, group_sum, pad, select
+from elsurvey.engine.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Matrices,
+    PerRow,
+    PerUnit,
+    UnitColumns,
+    group_sum,
+    pad,
+    select_unless_shared,
+)
 from elsurvey.engine.budgets import IN_CACHE, slices_within_budget
 from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.namespace import is_traced, xp
@@ -139,7 +150,9 @@ def _delete_in_blocks(
     is_determined = np.zeros(to_parameters.shape[:2], bool)
     for samples, units, rows, row_weights in _blocks(weight, unit, is_active, coordinate_count * slopes.rank):
         deletion = _delete_factored(
-            columns[samples, :, units], select(inverse, samples), *slopes.factors(samples, rows, row_weights)
+            columns[samples, :, units],
+            select_unless_shared(inverse, samples),
+            *slopes.factors(samples, rows, row_weights),
         )
         columns[samples, :, units] = deletion.solution
         leverage[samples, units] = deletion.leverage

@@ -11,7 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.designs.modes import Mode
-from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, PerParameter, PerSample, bucket, divide, pick, select
+from elsurvey.engine.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    Matrices,
+    PerParameter,
+    PerSample,
+    bucket,
+    divide,
+    pick_lanes,
+    select_unless_shared,
+)
 from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.budgets import IN_MEMORY
 from elsurvey.engine.column_ends import FixedColumn, column_end
@@ -59,7 +70,7 @@ class ColumnLikelihood(InfluenceLikelihood):
     `to_parameters`, the map from its problem's coordinates.
     """
 
-    casts_own_intervals = False
+    shadows_are_intervals = False
 
     def __init__(
         self, influence: Influence, in_range: RangeRule | None = None, to_parameters: Matrices | None = None
@@ -83,7 +94,7 @@ class ColumnLikelihood(InfluenceLikelihood):
         return self.influence.variance(self.influence.linear)
 
     @functools.cached_property
-    def spread(self) -> PerParameter:
+    def jackknife_se(self) -> PerParameter:
         """The jackknife's standard errors, which may differ from the linearised `se`."""
         return computed_once(xp.sqrt(self.influence.variance(self.influence.columns)))
 
@@ -92,7 +103,7 @@ class ColumnLikelihood(InfluenceLikelihood):
         """The effective df of each parameter's column, or the design's df in a mode that does not estimate them."""
         if not self.influence.support.mode.estimates_df:
             return xp.broadcast_to(self.df[:, None], self.estimate.shape)
-        standardised = divide(self.influence.columns, self.spread[..., None])
+        standardised = divide(self.influence.columns, self.jackknife_se[..., None])
         # The parameters' axis goes first, so that the samples' and the units' axes line up with the pool's.
         return effective_df((standardised * standardised).swapaxes(0, 1), 1, self.pool, self.df).T
 
@@ -122,7 +133,7 @@ class ColumnLikelihood(InfluenceLikelihood):
         estimate = self.estimate[samples, parameters]
         limits = self._limits_for(1)[samples, parameters]
         limit = xp.where(signs > 0, limits[:, 1], limits[:, 0])
-        ends = estimate + signs * distance * self.spread[samples, parameters]
+        ends = estimate + signs * distance * self.jackknife_se[samples, parameters]
         is_at_limit = signs * ends >= signs * limit
         ends = xp.where(is_at_limit, limit, ends)
         status = xp.where(is_at_limit, xp.where(xp.isinf(limit), Status.UNBOUNDED, Status.RANGE_END), Status.CONVERGED)
@@ -146,7 +157,7 @@ class ColumnLikelihood(InfluenceLikelihood):
         size = for_each_column(self.pool.units.size)
         columns = self.influence.columns.reshape(sample_count * parameter_count, unit_count)
         lane_columns = samples * parameter_count + parameters
-        factors = -signs / self.spread[samples, parameters]  # d is θ̂ − θ, so the upper end has a negative d
+        factors = -signs / self.jackknife_se[samples, parameters]  # d is θ̂ − θ, so the upper end has a negative d
         if sample_count > 1 or is_traced(columns):
             return column_distances(FixedColumn(share, size, columns), lane_columns, factors, threshold)
 
@@ -156,7 +167,7 @@ class ColumnLikelihood(InfluenceLikelihood):
         for first in np.unique(lane_columns // columns_at_once) * columns_at_once:
             run = slice(first, first + columns_at_once)
             lanes = np.flatnonzero((lane_columns >= run.start) & (lane_columns < run.stop))
-            few_columns = FixedColumn(select(share, run), select(size, run), columns[run])
+            few_columns = FixedColumn(select_unless_shared(share, run), select_unless_shared(size, run), columns[run])
             run_distance = column_distances(few_columns, lane_columns[lanes] - first, factors[lanes], threshold[lanes])
             distance = assign(distance, lanes, run_distance)
         return distance
@@ -190,9 +201,9 @@ class ColumnLikelihood(InfluenceLikelihood):
         rao_scott = self._rao_scott(index)
         return rao_scott is None or not rao_scott.applies[0]
 
-    def shape(self, index: Index) -> Matrices:
+    def quadratic_shape(self, index: Index) -> Matrices:
         """Return the covariance of these parameters, or the shape of Rao and Scott's statistic where that applies."""
-        covariance = super().shape(index)
+        covariance = super().quadratic_shape(index)
         rao_scott = self._rao_scott(index)
         if rao_scott is None:
             return covariance
@@ -238,7 +249,9 @@ class ColumnLikelihood(InfluenceLikelihood):
         if rao_scott is None:
             return self._column_deviance(samples, index, values)
         change = self.estimate[:, list(index)][samples] - values
-        statistic = outcome_of((xp.vecdot(select(rao_scott.mix, samples), change[:, None, :]) ** 2).sum(axis=-1))
+        statistic = outcome_of(
+            (xp.vecdot(select_unless_shared(rao_scott.mix, samples), change[:, None, :]) ** 2).sum(axis=-1)
+        )
         return on_lanes(
             ~rao_scott.applies[samples],
             lambda samples, values: self._column_deviance(samples, index, values),
@@ -253,12 +266,12 @@ class ColumnLikelihood(InfluenceLikelihood):
         limits = self.limits_of(index)[samples]
         has_shape = ~self._is_quadratic(standardised.rank)[samples]
         change = self.estimate[:, list(index)][samples] - values
-        target = xp.vecdot(select(standardised.mix, samples), change[:, None, :])  # the dual's d
+        target = xp.vecdot(select_unless_shared(standardised.mix, samples), change[:, None, :])  # the dual's d
 
         # A point must lie within the limits, leave each combination with no variance alone, and obey the range rule.
         is_inside = (((limits[..., 0] < values) & (values < limits[..., 1])) | (change == 0)).all(axis=1)
         if any_or_traced(standardised.null != 0):
-            violation = xp.vecdot(select(standardised.null, samples), change[:, None, :])
+            violation = xp.vecdot(select_unless_shared(standardised.null, samples), change[:, None, :])
             is_inside &= (xp.abs(violation) < _CONSTRAINT_TOLERANCE).all(axis=1)
         if self._in_range is not None and len(index) == self.estimate.shape[1]:
             is_tested = is_inside & has_shape
@@ -302,8 +315,8 @@ class ColumnLikelihood(InfluenceLikelihood):
         low, high = self.limits_of(index)[0].T
         is_quadratic = self._is_quadratic(standardised.rank)[0]
         units = self.pool.units
-        group = None if units.group is None else pick(units.group, 0)
-        first_units = Units(pick(units.share, 0), pick(units.size, 0), group, units.groups)
+        group = None if units.group is None else pick_lanes(units.group, 0)
+        first_units = Units(pick_lanes(units.share, 0), pick_lanes(units.size, 0), group, units.groups)
 
         def deviance(theta: Floats) -> Floats:
             """Do the work of `_column_deviance` for one point, in a form that JAX can differentiate."""

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, select
+from elsurvey.engine.arrays import Floats, Ints, Mask, Matrices, select_unless_shared
 from elsurvey.engine.conditioning import invert
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.namespace import xp
@@ -41,7 +41,7 @@ def range_rule(problem: Problem, row_count: int) -> RangeRule | None:
 
     def in_range(samples: Ints, change: Floats) -> Mask:
         """Test each lane's `change` θ − θ̂. The estimate itself is always in range."""
-        points = xp.vecdot(select(to_coordinates(), samples), change[:, None, :])
+        points = xp.vecdot(select_unless_shared(to_coordinates(), samples), change[:, None, :])
         if problem.in_range is not None:
             is_inside = problem.in_range(samples, points)
         else:

@@ -97,7 +97,7 @@ class RecoveredLikelihood(InfluenceLikelihood):
     def effective_df(self, index: Index) -> PerSample:
         return self._effective_df
 
-    def shape(self, index: Index) -> Matrices:
+    def quadratic_shape(self, index: Index) -> Matrices:
         return np.full((1, 1, 1), self._implied_variance)
 
     def _ends(self, samples: Ints, parameters: Ints, signs: Floats, threshold: Floats) -> Outcome:

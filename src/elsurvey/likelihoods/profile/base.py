@@ -209,7 +209,7 @@ class ProfileLikelihood(Likelihood):
         Equations that bind the parameters linearly, as shares that sum to one, do not count if there are df enough.
         """
         are_dependent = rank(self.equation_variance) < self.components
-        return are_dependent & ((self.df < self.components) | (not self.problem.flat))
+        return are_dependent & ((self.df < self.components) | (not self.problem.binds_linearly))
 
     @property
     def has_rigid_combination(self) -> bool:

@@ -17,7 +17,7 @@ from elsurvey.engine.conditioning import rank, square_root
 from elsurvey.engine.minimise import least_squares
 from elsurvey.engine.search import pattern_search
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, listing
+from elsurvey.errors import ElsurveyError, list_for_message
 from elsurvey.estimands.equation import parameter_names
 from elsurvey.likelihoods.base import Index, Likelihood, Outcome, outcome_of
 from elsurvey.likelihoods.influence import Influence
@@ -27,7 +27,7 @@ from elsurvey.likelihoods.profile.smooth import SmoothLikelihood
 from elsurvey.likelihoods.profile.spaces import Frame, split_space
 from elsurvey.likelihoods.support import LOST_IN_ELIMINATION
 from elsurvey.runtime.batching import Batch
-from elsurvey.runtime.functions import Traced, trace_of_vector
+from elsurvey.runtime.functions import TracedFunction, trace_of_vector
 
 # The function has a wanted value if it misses it by fewer standard errors than this.
 _SOLVED = 1e-7
@@ -40,7 +40,7 @@ class _SelectedOutputs:
     The selection is data in this way so that every output shares compiled code.
     """
 
-    function: Traced
+    function: TracedFunction
     parameter_count: int = static()
 
     def __call__(self, arguments: Floats) -> Floats:
@@ -67,7 +67,7 @@ class Derived(DerivedParameters):
             return f(base.function(theta) if isinstance(base, Derived) else theta)
 
         function, output_count, keys = trace_of_vector(composed, len(self.base.names), "The function given to derive")
-        self.function: Traced = function
+        self.function: TracedFunction = function
         self.names = parameter_names(keys if names is None else names, output_count, "derived")
 
         theta = self.base.estimate[0]
@@ -75,8 +75,8 @@ class Derived(DerivedParameters):
         if np.isfinite(theta).all() and not (np.isfinite(self._values).all() and np.isfinite(self._gradient).all()):
             raise ElsurveyError("The function given to derive, or its derivative, is not finite at the estimate.")
 
-    def on(self, sample: Sample) -> "Derived":
-        return Derived(self.base.on(sample), self.function, self.names)
+    def on_sample(self, sample: Sample) -> "Derived":
+        return Derived(self.base.on_sample(sample), self.function, self.names)
 
     def reweighted(self, sample: int, weights: Floats) -> Floats:
         return self.function.at_points(self.base.reweighted(sample, weights))
@@ -91,7 +91,7 @@ class Derived(DerivedParameters):
             return delta
         if rank(delta.covariance)[0] < len(index):
             raise ElsurveyError(
-                f"{listing(self.names[j] for j in index)} are functions of one another, so they have no joint "
+                f"{list_for_message(self.names[j] for j in index)} are functions of one another, so they have no joint "
                 "likelihood. Leave the redundant ones out."
             )
 

@@ -5,7 +5,7 @@ The sample-size column's multiplier absorbs such a move, so the default's lighte
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Mask, divide, select
+from elsurvey.engine.arrays import Floats, Ints, Mask, divide, select_unless_shared
 from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.column_ends import FixedColumn
 from elsurvey.engine.columns import Units
@@ -74,8 +74,8 @@ class FixedColumnLikelihood(SmoothLikelihood):
         units = self.model.units
         total_se = xp.sqrt(self.equation_variance[samples, 0, 0])  # of Ĝ
         # Only its sign matters, which says whether Ĝ rises or falls with the parameter.
-        total_slope = select(self._equations.slope_totals, samples)[:, 0, 0]
-        total_slope = total_slope * select(self.problem.to_parameters, samples)[:, 0, 0]
+        total_slope = select_unless_shared(self._equations.slope_totals, samples)[:, 0, 0]
+        total_slope = total_slope * select_unless_shared(self.problem.to_parameters, samples)[:, 0, 0]
 
         column = FixedColumn(units.share, units.size, self._equations.base[:, 0])
         distance = column_distances(column, samples, signs * xp.sign(total_slope) / total_se, threshold)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, select
+from elsurvey.engine.arrays import Floats, Ints, select_unless_shared
 from elsurvey.engine.conditioning import rank
 from elsurvey.engine.lanes import on_lanes, on_rare_lanes
 from elsurvey.engine.namespace import is_traced, xp
 from elsurvey.engine.numerics import outer
 from elsurvey.engine.status import Status
-from elsurvey.engine.ties import NARROWEST, BoxMinimum, least_in_box
+from elsurvey.engine.ties import NARROWEST_TIE, BoxMinimum, least_in_box
 from elsurvey.estimands.quantile import Ramps
 from elsurvey.likelihoods.base import Index, Outcome, outcome_of
 from elsurvey.likelihoods.influence import submatrix
@@ -39,7 +39,7 @@ class JointQuantileLikelihood(NonSmoothLikelihood):
             return outcome_of(xp.where(least.is_certain, least.deviance, np.nan))
 
         # A point with no tie needs a single solve.
-        has_tie = (high - low).max(axis=1) > NARROWEST
+        has_tie = (high - low).max(axis=1) > NARROWEST_TIE
         without_ties = on_lanes(~has_tie, self._deviance_at, (samples, low), np.full(len(samples), np.nan))
         least = on_lanes(has_tie, self._least_in_box, (samples, low, high), BoxMinimum(without_ties, ~has_tie))
 
@@ -71,7 +71,7 @@ class JointQuantileLikelihood(NonSmoothLikelihood):
         ramps = self.model.equations
         assert isinstance(ramps, Ramps)
         # A tie at the sample's least or greatest value reaches beyond the range in which g takes both signs.
-        extremes = select(ramps.extremes, samples)
+        extremes = select_unless_shared(ramps.extremes, samples)
         low = xp.maximum(low, xp.minimum(extremes[:, 0], 0))
         high = xp.minimum(high, xp.maximum(extremes[:, 1], 0))
         return self._run(least_in_box, samples, low, high, cost=_BOX_COST)

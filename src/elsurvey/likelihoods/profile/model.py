@@ -28,7 +28,7 @@ def build_model(support: DomainSupport, weight: PerRow, problem: Problem) -> Mod
     units = sample.units
     if support.mode.uses_columns:
         # The default rules centre every stratum and pool them all, unless the design is too large for that.
-        sample = sample.all_pooled
+        sample = sample.with_all_strata_pooled
         units = support.pool.units if sample.units.group is None else sample.units
 
     reduction = sample.reduction(weight)

@@ -70,7 +70,7 @@ class QuantileLikelihood(NonSmoothLikelihood):
     def is_heaped(self) -> Mask:
         knots, order = self.problem.quantiles[0]
         samples = self._all_samples
-        return knots.heap(samples, order + np.zeros(len(samples))) > self.coordinate_se[:, 0]
+        return knots.heap_width(samples, order + np.zeros(len(samples))) > self.coordinate_se[:, 0]
 
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
         """Return the deviance, capped so that no p-value is below twice the chance of a miss on the value's side."""

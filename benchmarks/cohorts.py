@@ -59,8 +59,13 @@ def cohorts():
         (ours,) = race(lambda design=design, estimand=estimand: design.fit(estimand, missing="drop").to_frame())
         rows = np.arange(len(design.weights)) % 5 == 0 if name == "survival" else None
         same = design.fit(estimand, where=rows, missing="drop")
-        (seconds, *values), own = theirs[name], np.sort([same.estimate, same.se])
-        agree(f"{name}: the estimates and se, in se,", own.ravel() / own[1, -1], values / own[1, -1], tolerance)
+        (seconds, *values), figures = theirs[name], np.sort([same.estimate, same.se])
+        agree(
+            f"{name}: the estimates and se, in se,",
+            figures.ravel() / figures[1, -1],
+            values / figures[1, -1],
+            tolerance,
+        )
         compare(f"{name}, warm, as a share of R's time", ours, Timing(0, seconds, None), at_most=1)
     report("programs compiled", sum(compiled), at_most=0)
 
@@ -70,14 +75,14 @@ def _lives(rows):
     table, generator = large_survey(rows), np.random.default_rng(3)
     terms = generator.normal(size=(6, rows))
     life, end = generator.exponential(size=rows) * np.exp(-0.3 * terms.sum(axis=0)), generator.uniform(size=rows)
-    return table.assign(**{f"x{j}": own for j, own in enumerate(terms)}, time=np.minimum(life, end), died=life < end)
+    return table.assign(**{f"x{j}": term for j, term in enumerate(terms)}, time=np.minimum(life, end), died=life < end)
 
 
 def large_cox():
     """Cox's model with six coefficients and their intervals, on 100,000 and 1,000,000 rows."""
     estimand = els.cox(" + ".join(f"x{j}" for j in range(6)), time="time", event="died")
     designs = [large_design(_lives(rows)) for rows in (100_000, 1_000_000)]
-    small, large = race(*(lambda own=own: own.fit(estimand).to_frame() for own in designs), rounds=3)
+    small, large = race(*(lambda design=design: design.fit(estimand).to_frame() for design in designs), rounds=3)
     for timing in (small, large):
         agree("the estimates and the model's, in se,", (timing.result["estimate"] - 0.3) / timing.result["se"], 0, 4)
     compare("ten times the rows multiply the time by", large, small, at_most=15)

@@ -64,14 +64,14 @@ def _imputations(rows, generator, count, *, by_cluster):
 def imputations(replications=2000):
     people = _layered("nhanes_adults", ["bmi", "age", "female", "income_ratio"], "income_ratio")
     estimands, generator = (els.mean("bmi"), els.glm("bmi ~ age + female + income_ratio")), np.random.default_rng(0)
-    truths = pd.concat(els.Design(people).fit(own).to_frame()["estimate"] for own in estimands)
+    truths = pd.concat(els.Design(people).fit(estimand).to_frame()["estimate"] for estimand in estimands)
     rows = []
     for by_cluster in (True, False):
         ends, fractions = [], []
         for replicate in range(replications):
             design = _sampler(40).draw(people, seed=0, replicate=replicate)
             design = design.imputed({"bmi": list(_imputations(design.data, generator, 5, by_cluster=by_cluster))})
-            fits = [design.fit(own) for own in estimands]
+            fits = [design.fit(estimand) for estimand in estimands]
             ends.append([np.vstack([fit.confint(method=method) for fit in fits]) for method in ("el", "wald")])
             fractions.append(np.hstack([fit.missing_information for fit in fits]))
         for j, (name, truth) in enumerate(truths.items()):

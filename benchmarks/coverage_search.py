@@ -83,10 +83,15 @@ def report(cells):
     cells = cells.assign(joint=cells["parameter"] == "joint", poor=cells["coverage"] < cells["level"].map(POOR))
     print_table(
         [
-            {"level": f"{level:.0%}", "domain": domain, "of": "a set" if joint else "one parameter", "cells": len(own)}
-            | {name: f"{own['coverage'].quantile(share):.1f}" for name, share in (("median", 0.5), ("worst", 0))}
-            | {"poor": own["poor"].sum()}
-            for (level, domain, joint), own in cells.groupby(["level", "domain", "joint"])
+            {
+                "level": f"{level:.0%}",
+                "domain": domain,
+                "of": "a set" if joint else "one parameter",
+                "cells": len(group),
+            }
+            | {name: f"{group['coverage'].quantile(share):.1f}" for name, share in (("median", 0.5), ("worst", 0))}
+            | {"poor": group["poor"].sum()}
+            for (level, domain, joint), group in cells.groupby(["level", "domain", "joint"])
         ]
     )
     if len(poor := cells[cells["poor"]].sort_values(["level", "coverage"])):

@@ -30,7 +30,7 @@ def _all_intervals(frame, target, names, sample):
     if "glm" in target:
         estimand, used = (
             els.glm(target["glm"], family=target.get("family", "gaussian")),
-            [own for own in frame if own in target["glm"]],
+            [column for column in frame if column in target["glm"]],
         )
     elif "quantile" in target:
         estimand, used = els.quantile("y", target["p"]), ["y"]
@@ -46,8 +46,8 @@ def _all_intervals(frame, target, names, sample):
         found["jackknife t"] = fits.estimate[..., None] + half[..., None] * [-1, 1]
     if "mean" in target and frame["y"].isin([0, 1]).all():
         found["Korn-Graubard"] = fits.confint(method="korn-graubard")
-    own = [fits.names.index(name) for name in names] if "glm" in target else [0]
-    return fits.estimate[:, own], {method: ends[:, own] for method, ends in found.items()}
+    positions = [fits.names.index(name) for name in names] if "glm" in target else [0]
+    return fits.estimate[:, positions], {method: ends[:, positions] for method, ends in found.items()}
 
 
 def league(samples=2000):
@@ -87,7 +87,7 @@ def league(samples=2000):
     print_table(
         [
             {"cell": f"`{default['cell'][j]}`"}
-            | {method: "" if np.isnan(own) else f"{own:.1f}" for method, own in row.items()}
+            | {method: "" if np.isnan(coverage) else f"{coverage:.1f}" for method, coverage in row.items()}
             for j, row in lost.sort_values("default").iterrows()
         ]
     )
@@ -166,7 +166,7 @@ def designs(replications=4000):
         + _one_by_one(
             whats,
             _paired(schools, replications),
-            lambda own: [own.fit(els.mean(name)) for name in names],
+            lambda design: [design.fit(els.mean(name)) for name in names],
             els.Design(schools),
         )
     )
@@ -181,7 +181,8 @@ def analyses(replications=4000):
 
     def analyse(design):
         differences = [
-            design.fit(own, by="female").contrast({1: 1, 0: -1}) for own in (els.mean("bmi"), els.quantile("bmi"))
+            design.fit(estimand, by="female").contrast({1: 1, 0: -1})
+            for estimand in (els.mean("bmi"), els.quantile("bmi"))
         ]
         return [*differences, design.fit(els.mean("obese"), standardize={"band": {0: 0.3966, 1: 0.3718, 2: 0.2316}})]
 
@@ -205,7 +206,8 @@ def analyses(replications=4000):
         ("county farmland", farms, "acres92", 300),
     ):
         rows += [
-            _simulated(f"{source}, n = {n}: {what}", population, Simple(n), own(name)) for what, own in measures.items()
+            _simulated(f"{source}, n = {n}: {what}", population, Simple(n), measure_of(name))
+            for what, measure_of in measures.items()
         ]
     print_table(rows)
 
@@ -214,7 +216,7 @@ def statistics(replications=4000):
     """The three statistics side by side."""
     rows = []
     for clusters, strata in ((2, 15), (5, 15), (30, 3)):
-        schools = _schools(strata).assign(top=lambda own: own["api00"] > 900)
+        schools = _schools(strata).assign(top=lambda rows: rows["api00"] > 900)
         sampler = TwoStage(WithReplacement(None, clusters), "dnum", 10, strata="stratum")
         for name in ("api00", "enroll", "top"):
             row = {"clusters × strata": f"{clusters} × {strata}", "mean of": name.replace("top", "api00 > 900")}

@@ -48,8 +48,8 @@ def first_minutes():
     if not (has_data(_DATA) and has_r()):
         return
     ours, peer = race(lambda: run_python(nhanes_steps.__file__, _DATA), lambda: run_r(_R_FIRST, _DATA, 0), rounds=5)
-    for name, own in labelled(ours.result).items():
-        (estimate, se), theirs = (np.reshape(values[1:], (2, -1)) for values in (own, labelled(peer.result)[name]))
+    for name, figures in labelled(ours.result).items():
+        (estimate, se), theirs = (np.reshape(values[1:], (2, -1)) for values in (figures, labelled(peer.result)[name]))
         if "median" in name:  # R's rule for ties, and its standard error, are other ones
             agree(f"{name}: the estimates", estimate, theirs[0], 0.1001)
         else:
@@ -107,9 +107,9 @@ def analyses():
             result = task()
             return [result.statistic] if isinstance(result, els.TestResult) else result.to_frame()["estimate"]
 
-        (own,) = race(step)
-        agree(f"{name}: the values", np.sort(own.result), np.sort(values), 2e-3 if name == "ordinal" else 1e-5)
-        compare(f"{name}, warm, as a share of R's time", own, Timing(0, seconds, None), at_most=3)
+        (timing,) = race(step)
+        agree(f"{name}: the values", np.sort(timing.result), np.sort(values), 2e-3 if name == "ordinal" else 1e-5)
+        compare(f"{name}, warm, as a share of R's time", timing, Timing(0, seconds, None), at_most=3)
 
 
 def published_profiles():
@@ -130,7 +130,7 @@ def published_profiles():
     agree("the estimates", np.sort(fit.estimate), np.sort(estimates), 1e-6)
     agree(
         "the ends' p-values and 0.05",
-        [fit.test({name: end}).pvalue for name, own in zip(fit.names, ends) for end in own],
+        [fit.test({name: end}).pvalue for name, pair in zip(fit.names, ends) for end in pair],
         0.05,
         1e-6,
     )

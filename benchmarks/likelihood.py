@@ -70,7 +70,7 @@ def logistic():
     for what, ours in zip(("default", "profile"), timings):
         fit, ends = ours.result
         agree("the estimates", fit.estimate, peer.result.params, 1e-7)
-        pvalues = [fit.test({name: end}).pvalue for name, own in zip(fit.names, ends) for end in own]
+        pvalues = [fit.test({name: end}).pvalue for name, pair in zip(fit.names, ends) for end in pair]
         agree("the ends' p-values and 0.05", pvalues, 0.05, 1e-8)
         compare(f"{what}, in statsmodels GLM fits (on arrays)", ours, peer, at_most=15)
 
@@ -87,11 +87,16 @@ def regression_studies():
     sampler, count = els.sampling.TwoStage(els.sampling.Simple(30), "cluster", 10), 4096
     key = jax.random.key(0)
     designs = [sampler.draw(population, seed=key, replicate=j) for j in range(50)]
-    arrays = [(own.data, sm.add_constant(own.data[list("abcde")].to_numpy()), own.weights) for own in designs]
+    arrays = [
+        (design.data, sm.add_constant(design.data[list("abcde")].to_numpy()), design.weights) for design in designs
+    ]
     arrays = [(x, w, *(rows[name].to_numpy() for name in ("y", "event", "cluster"))) for rows, x, w in arrays]
 
     def linear():
-        return [sm.WLS(y, x, w).fit(cov_type="cluster", cov_kwds={"groups": own}).params for x, w, y, _, own in arrays]
+        return [
+            sm.WLS(y, x, w).fit(cov_type="cluster", cov_kwds={"groups": clusters}).params
+            for x, w, y, _, clusters in arrays
+        ]
 
     def logistic():
         return [sm.GLM(event, x, sm.families.Binomial(), var_weights=w).fit().params for x, w, _, event, _ in arrays]

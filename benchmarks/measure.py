@@ -23,7 +23,7 @@ def race(*functions, rounds=7):
             start = time.perf_counter()
             results[j] = function()
             seconds[j].append(time.perf_counter() - start)
-    return [Timing(own[0], statistics.median(own[1:] or own), result) for own, result in zip(seconds, results)]
+    return [Timing(times[0], statistics.median(times[1:] or times), result) for times, result in zip(seconds, results)]
 
 
 def peak_gigabytes():
@@ -51,6 +51,12 @@ def report(what, value, *, at_least=None, at_most=None, detail=""):
 
 def compare(what, ours, peer, *, per=(1, 1), faster=None, at_most=None):
     """Report two timings as a speed-up or as a share of the peer's time. `per` is how many items each one did."""
-    own, theirs = ours.warm / per[0], peer.warm / per[1]
-    detail = f"{duration(own)} against {duration(theirs)}; first call {duration(ours.first)}"
-    report(what, own / theirs if faster is None else theirs / own, at_least=faster, at_most=at_most, detail=detail)
+    our_seconds, theirs = ours.warm / per[0], peer.warm / per[1]
+    detail = f"{duration(our_seconds)} against {duration(theirs)}; first call {duration(ours.first)}"
+    report(
+        what,
+        our_seconds / theirs if faster is None else theirs / our_seconds,
+        at_least=faster,
+        at_most=at_most,
+        detail=detail,
+    )

@@ -45,20 +45,22 @@ def own_studies(replications=50_000, rounds=3):
     study = functools.partial(_study, _population(), replications=replications)
     mean, each = functools.partial(study, els.mean("y")), (replications, replications)
 
-    own, built_in = race(lambda: mean(methods=[_wald]), lambda: mean(methods="wald"), rounds=rounds)
-    agree("the two Wald intervals", _ends(own.result), _ends(built_in.result), 1e-9)
-    compare("a user's Wald interval, as a share of ours", own, built_in, per=each, at_most=2)
+    users, built_in = race(lambda: mean(methods=[_wald]), lambda: mean(methods="wald"), rounds=rounds)
+    agree("the two Wald intervals", _ends(users.result), _ends(built_in.result), 1e-9)
+    compare("a user's Wald interval, as a share of ours", users, built_in, per=each, at_most=2)
 
     for what, options in {"response model": {"response": "answered ~ size"}, "domain": {"where": "answered"}}.items():
         fixed = functools.partial(mean, **options)
         altered, built_in = race(functools.partial(fixed, alter=_respond), fixed, rounds=rounds)
-        lengths = [own.result.summary()["mean_length"] for own in (altered, built_in)]
+        lengths = [timing.result.summary()["mean_length"] for timing in (altered, built_in)]
         agree("the ratio of their mean lengths and 1", lengths[0] / lengths[1], 1, 0.03)
         compare(f"a {what} from alter, as a share of a fixed one", altered, built_in, per=each, at_most=2)
 
     means = {f"y{j}": els.mean(f"y{j}") for j in range(10)}
-    together, apart = race(lambda: study(means), lambda: [study(own) for own in means.values()], rounds=rounds)
-    expected = np.stack([_ends(own) for own in apart.result], axis=1).reshape(-1, 2)
+    together, apart = race(
+        lambda: study(means), lambda: [study(estimand) for estimand in means.values()], rounds=rounds
+    )
+    expected = np.stack([_ends(simulation) for simulation in apart.result], axis=1).reshape(-1, 2)
     agree("the intervals together and apart", _ends(together.result), expected, 1e-9)
     compare("ten estimands, as a share of ten studies", together, apart, per=each, at_most=1)
 

@@ -66,7 +66,9 @@ def _raced(name, released):
         for process in processes:
             process.stdout.readline()
         timings = race(*(functools.partial(_one_call, process) for process in processes), rounds=5)
-        return [own._replace(result=json.loads(process.communicate()[0])) for own, process in zip(timings, processes)]
+        return [
+            timing._replace(result=json.loads(process.communicate()[0])) for timing, process in zip(timings, processes)
+        ]
 
 
 def studies():
@@ -84,11 +86,11 @@ def studies():
         subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
         for name in NAMES:
             timings = _raced(name, f"{folder}/src")
-            theirs, ours = (own.result for own in timings[:2])
+            theirs, ours = (timing.result for timing in timings[:2])
             agree(f"{name}: the ends and those of 0.2.0", ours, theirs, 1e-7 * np.max(theirs))
-            warm.append([own.warm / REPLICATES for own in timings])
-            first.append([own.first for own in timings])
-            costs, firsts = (", ".join(map(duration, own[-1])) for own in (warm, first))
+            warm.append([timing.warm / REPLICATES for timing in timings])
+            first.append([timing.first for timing in timings])
+            costs, firsts = (", ".join(map(duration, by_study[-1])) for by_study in (warm, first))
             print(f"  {name}: 0.2.0, integers, keys, keys on two cores: {costs}; first calls {firsts}", flush=True)
 
     def on_average(gains):
@@ -96,10 +98,10 @@ def studies():
 
     released, integers, keys, both = np.transpose(warm)
     report("times faster with keys, geometric mean", on_average(released / keys), at_least=3)
-    for seeds, own in (("keys", keys), ("integer seeds", integers)):
-        detail = f"geometric mean {on_average(released / own):.2f}"
-        report(f"the least gain with {seeds}", (released / own).min(), at_least=1, detail=detail)
-    report("the longest first call on two cores, in seconds", max(own[-1] for own in first), at_most=10)
+    for seeds, seed_costs in (("keys", keys), ("integer seeds", integers)):
+        detail = f"geometric mean {on_average(released / seed_costs):.2f}"
+        report(f"the least gain with {seeds}", (released / seed_costs).min(), at_least=1, detail=detail)
+    report("the longest first call on two cores, in seconds", max(first_calls[-1] for first_calls in first), at_most=10)
     print(f"  the gains from a second core: {(keys / both).round(2)}, geometric mean {on_average(keys / both):.2f}")
 
 

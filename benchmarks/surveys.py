@@ -43,10 +43,10 @@ def million():
         ours, peer = race(
             run, lambda verb=verb, options=options: getattr(sample().estimation, verb)("y", **options), rounds=5
         )
-        own, theirs = ours.result.sort_values("estimate"), peer.result.to_polars().sort("est")
-        se = own["se"].to_numpy()
-        agree(f"{what}: the estimates, in se,", own["estimate"] / se, theirs["est"].to_numpy() / se, 0.01)
-        agree("the upper ends, in se,", own["upper"] / se, theirs["uci"].to_numpy() / se, 0.2)
+        our_table, theirs = ours.result.sort_values("estimate"), peer.result.to_polars().sort("est")
+        se = our_table["se"].to_numpy()
+        agree(f"{what}: the estimates, in se,", our_table["estimate"] / se, theirs["est"].to_numpy() / se, 0.01)
+        agree("the upper ends, in se,", our_table["upper"] / se, theirs["uci"].to_numpy() / se, 0.2)
         compare(f"{what}, as a share of svy's time", ours._replace(first=first), peer, at_most=target)
 
 
@@ -72,7 +72,7 @@ def calibration():
 
     controls, wanted = (
         {svy.Cat(name): counts for name, counts in totals.items()},
-        [n for own in totals.values() for n in own.values()],
+        [n for counts in totals.values() for n in counts.values()],
     )
     for cluster, first in firsts.items():
         sample = _svy_sample(table, cluster is not None)
@@ -112,7 +112,7 @@ def monte_carlo():
         )
         printed = []
         ours, _ = race(lambda: quartile_study(population, 10_000), lambda: printed.append(run_r(_R_LOOP, path)))
-    runs = np.array([own.split() for own in printed], float)
+    runs = np.array([line.split() for line in printed], float)
     seconds, estimates = np.median(runs[1:, 0]), runs[0, 1:]
     agree("the quartiles", ours.result.replicates()["estimate"][:300], estimates, 1e-9)
     compare("times faster than R survey, per replicate", ours, Timing(0, seconds, None), per=(10_000, 300), faster=100)
@@ -213,6 +213,6 @@ def domains():
     first = table.assign(domain=table["domain"].clip(upper=200))
     sample = _svy_sample(first)
     (peer,) = race(lambda: sample().estimation.mean("y", by="domain"), rounds=1)
-    own, theirs = ours.result[:200].sort_values("estimate"), peer.result.to_polars().sort("se")[1:].sort("est")
-    agree("the estimates and standard errors", own[["estimate", "se"]], theirs["est", "se"].to_numpy(), 1e-8)
+    our_table, theirs = ours.result[:200].sort_values("estimate"), peer.result.to_polars().sort("se")[1:].sort("est")
+    agree("the estimates and standard errors", our_table[["estimate", "se"]], theirs["est", "se"].to_numpy(), 1e-8)
     compare("as a share of svy's time for 200 of them", ours, peer, at_most=1)

@@ -10,11 +10,11 @@ from elsurvey.sampling import inclusion_probabilities
 
 
 def subsets(units, n):
-    return [list(own) for own in itertools.combinations(range(units), n)]
+    return [list(sample) for sample in itertools.combinations(range(units), n)]
 
 
 def scaled(samples, weights):
-    return Counter({tuple(own): weight / sum(weights) for own, weight in zip(samples, weights)})
+    return Counter({tuple(sample): weight / sum(weights) for sample, weight in zip(samples, weights)})
 
 
 def simple(size, n):
@@ -37,8 +37,8 @@ def rhc(size, n):
     }
     for groups in splits:
         totals = np.prod([size[list(group)].sum() for group in groups])
-        for own in itertools.product(*groups):
-            chances[tuple(sorted(own))] += size[list(own)].prod() / totals / len(splits)
+        for sample in itertools.product(*groups):
+            chances[tuple(sorted(sample))] += size[list(sample)].prod() / totals / len(splits)
     return chances
 
 
@@ -47,7 +47,7 @@ def beside_certain_units(design):
         p = inclusion_probabilities(size, n)
         certain, others = np.flatnonzero(p == 1), np.flatnonzero(p < 1)
         rest = design(p[others], n - len(certain)) if len(others) else {(): 1.0}
-        return Counter({tuple(sorted([*certain, *others[list(own)]])): chance for own, chance in rest.items()})
+        return Counter({tuple(sorted([*certain, *others[list(sample)]])): chance for sample, chance in rest.items()})
 
     return whole
 
@@ -59,22 +59,22 @@ def systematic(p, n):
         edges = np.cumsum(p[order])[:-1]
         for low, high in itertools.pairwise(np.sort([0, *edges % 1, 1])):
             if high - low > 1e-12:
-                own = order[np.searchsorted(edges, np.arange(n) + (low + high) / 2)]
-                chances[tuple(sorted(own))] += (high - low) / len(orders)
+                sample = order[np.searchsorted(edges, np.arange(n) + (low + high) / 2)]
+                chances[tuple(sorted(sample))] += (high - low) / len(orders)
     return chances
 
 
 @beside_certain_units
 def sampford(p, n):
     samples = subsets(len(p), n)
-    return scaled(samples, [np.prod(p[own] / (1 - p[own])) * (1 - p[own]).sum() for own in samples])
+    return scaled(samples, [np.prod(p[sample] / (1 - p[sample])) * (1 - p[sample]).sum() for sample in samples])
 
 
 @beside_certain_units
 def conditional_poisson(p, n):
     """The greatest entropy with these probabilities, by iterative proportional fitting."""
     samples = subsets(len(p), n)
-    holds, chance = np.array([np.isin(range(len(p)), own) for own in samples]), np.ones(len(samples))
+    holds, chance = np.array([np.isin(range(len(p)), sample) for sample in samples]), np.ones(len(samples))
     for unit in list(range(len(p))) * 300:
         inside = holds[:, unit]
         chance *= np.where(inside, p[unit] / chance[inside].sum(), (1 - p[unit]) / chance[~inside].sum())
@@ -86,11 +86,11 @@ def pareto(p, n):
     """The sample's largest ranking number is t, and all others are above it."""
     odds, samples = p / (1 - p), subsets(len(p), n)
 
-    def density(t, own):
+    def density(t, sample):
         below = odds * t / (1 + odds * t)
-        return below[own].prod() * np.delete(1 - below, own).prod() * (1 - below[own]).sum() / t
+        return below[sample].prod() * np.delete(1 - below, sample).prod() * (1 - below[sample]).sum() / t
 
-    return scaled(samples, [integrate.quad(density, 0, np.inf, args=(own,))[0] for own in samples])
+    return scaled(samples, [integrate.quad(density, 0, np.inf, args=(sample,))[0] for sample in samples])
 
 
 @beside_certain_units
@@ -98,9 +98,9 @@ def chao(p, n):
     chances, before = Counter({tuple(range(n)): 1.0}), np.ones(n)
     for k in range(n, len(p)):
         now, following = inclusion_probabilities(p[: k + 1], n), Counter()
-        for own, chance in chances.items():
-            following[own] += chance * (1 - now[k])
-            for unit in own:
-                following[(*(other for other in own if other != unit), k)] += chance * (1 - now[unit] / before[unit])
+        for sample, chance in chances.items():
+            following[sample] += chance * (1 - now[k])
+            for unit in sample:
+                following[(*(other for other in sample if other != unit), k)] += chance * (1 - now[unit] / before[unit])
         chances, before = following, now
     return chances

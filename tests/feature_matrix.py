@@ -131,7 +131,7 @@ ESTIMANDS = {
     "statistic": els.statistic(lambda w, columns: jnp.sqrt(w @ columns["y"] ** 2 / w.sum()), "y"),
 }
 ARGUMENTS = {"where": "inside", "by": "domain", "standardize": {"band": SHARES}, "response": "responded ~ x"}
-OPTIONS = [own for count in (0, 1, 2) for own in itertools.combinations([*ARGUMENTS, "join", "derive"], count)]
+OPTIONS = [options for count in (0, 1, 2) for options in itertools.combinations([*ARGUMENTS, "join", "derive"], count)]
 STATISTICS = (True, "profile", False)
 RIVALS = ("wald", "woodruff", "korn-graubard", "bootstrap", "el-bootstrap", "pseudo-el1", "pseudo-el2")
 
@@ -164,7 +164,9 @@ def cells(seed=0, every=False):
     for (e, estimand), (o, options) in pairs:
         dear = len(options) > 1 or (options in (("response",), ("derive",)) and (e + o + seed) % 3)
         chosen = designs if every else [] if dear else [designs[(e + seed) % len(designs)]]
-        yield from (Cell(design, estimand, options, own, seed) for design in chosen for own in STATISTICS[1:])
+        yield from (
+            Cell(design, estimand, options, statistic, seed) for design in chosen for statistic in STATISTICS[1:]
+        )
 
 
 @functools.cache
@@ -237,16 +239,16 @@ def _fitted(cell, design):
 
 def _check_likelihood(fit, heard):
     frame = fit.to_frame(LEVEL)
-    for name, own in frame.iloc[sorted({0, len(frame) - 1})].iterrows():
-        if not np.isfinite([own["lower"], own["upper"]]).all():
+    for name, row in frame.iloc[sorted({0, len(frame) - 1})].iterrows():
+        if not np.isfinite([row["lower"], row["upper"]]).all():
             assert heard, f"{name} has an end that is not finite, and no warning"
-            assert own["status"] != "converged", f"{name} has an end that is not finite, and is converged"
-        width = own["upper"] - own["lower"]
-        assert not (own["lower"] > own["estimate"] or own["upper"] < own["estimate"]), f"{name} leaves its interval"
-        if own["status"] != "converged" or not width > 0:
+            assert row["status"] != "converged", f"{name} has an end that is not finite, and is converged"
+        width = row["upper"] - row["lower"]
+        assert not (row["lower"] > row["estimate"] or row["upper"] < row["estimate"]), f"{name} leaves its interval"
+        if row["status"] != "converged" or not width > 0:
             continue
         # A step function's p-value jumps across 1 − level, so it is taken on both sides.
-        for end, inwards in ((own["lower"], 1e-5 * width), (own["upper"], -1e-5 * width)):
+        for end, inwards in ((row["lower"], 1e-5 * width), (row["upper"], -1e-5 * width)):
             inner, outer = (fit.test({name: end + step}).pvalue for step in (inwards, -inwards))
             assert outer - 5e-4 <= 1 - LEVEL <= inner + 5e-4, f"p is {outer:.4f} to {inner:.4f} at an end of {name}"
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).to_frame(LEVEL), frame)
@@ -264,7 +266,7 @@ def _check_rival(fit, method, heard):
 
 
 def _check_batch(cell, fit):
-    columns = {name: np.stack([own, own[::-1]]) for name, own in survey(cell.seed).items()}
+    columns = {name: np.stack([column, column[::-1]]) for name, column in survey(cell.seed).items()}
     batch = els.fit_batch(ESTIMANDS[cell.estimand], columns, **CLUSTERED)
     _agree(np.c_[batch.estimate[1], batch.se[1], batch.confint(LEVEL)[1]], _numbers(fit), "a batch and a single fit")
 

@@ -31,9 +31,9 @@ class Jackknife:
         steps = 1e-5 * np.diag(1 + np.abs(self.theta))
         slopes = np.stack([(g(self.theta - step) - g(self.theta + step)) / (2 * step.sum()) for step in steps], axis=-1)
         whole = np.tensordot(survey.weight, slopes, 1) + fixed * np.eye(size)
-        own = np.tensordot(member * survey.weight, slopes, 1) * leverage
-        c = 1 - np.mean([np.trace(np.linalg.solve(whole, part)) for part in own]) / size
-        self.z = centred(np.array([c * np.linalg.solve(whole - part, total) for part, total in zip(own, t)]))
+        unit_parts = np.tensordot(member * survey.weight, slopes, 1) * leverage
+        c = 1 - np.mean([np.trace(np.linalg.solve(whole, part)) for part in unit_parts]) / size
+        self.z = centred(np.array([c * np.linalg.solve(whole - part, total) for part, total in zip(unit_parts, t)]))
         self.kish = (survey.weight @ inside) ** 2 / (survey.q**2 @ survey.member @ (survey.weight**2 * inside))
 
     def transformed(self, matrix):

@@ -45,8 +45,8 @@ class Survey:
     def variance(self, g):
         u, a, _ = self.problem(g)
         count = np.reshape(g, (len(self.weight), -1)).shape[1]
-        others, own = np.split(np.sqrt(a)[:, None] * u, [-count], axis=1)
-        residual = own - others @ np.linalg.lstsq(others, own)[0]
+        others, data_columns = np.split(np.sqrt(a)[:, None] * u, [-count], axis=1)
+        residual = data_columns - others @ np.linalg.lstsq(others, data_columns)[0]
         return residual.T @ residual
 
     def df(self, domain=None):
@@ -160,9 +160,9 @@ def least(function, centre, reach, points=41):
     value = function(best)
     for _ in range(45):
         trial = best + 0.382 * ((high - best) if high - best > best - low else (low - best))
-        if (own := function(trial)) < value:
+        if (trial_value := function(trial)) < value:
             low, high = (best, high) if trial > best else (low, best)
-            best, value = trial, own
+            best, value = trial, trial_value
         else:
             low, high = (low, trial) if trial > best else (trial, high)
     return value

@@ -13,9 +13,9 @@ def share(count, wanted):
 
 
 def assert_sound(outcomes):
-    assert {key: own for key, own in outcomes.items() if own.startswith("FAULT")} == {}
-    own = [outcome for (_, method), outcome in outcomes.items() if method == "el"]
-    assert own.count("answered") >= 0.9 * len(own)
+    assert {key: outcome for key, outcome in outcomes.items() if outcome.startswith("FAULT")} == {}
+    of_likelihood = [outcome for (_, method), outcome in outcomes.items() if method == "el"]
+    assert of_likelihood.count("answered") >= 0.9 * len(of_likelihood)
 
 
 def test_a_share_that_compiles_little():
@@ -23,13 +23,15 @@ def test_a_share_that_compiles_little():
         45, lambda cell: cell.statistic is True and cell.estimand not in COMPILED and "response" not in cell.options
     )
     methods = ("wald", "woodruff", "korn-graubard", "bootstrap")
-    assert_sound({(cell, name): own for cell in cells for name, own in matrix.check(cell, methods, False).items()})
+    assert_sound(
+        {(cell, name): outcome for cell in cells for name, outcome in matrix.check(cell, methods, False).items()}
+    )
 
 
 @pytest.mark.slow
 def test_a_share_of_the_rest():
     cells = share(3, lambda cell: cell.statistic is not True) + share(6, lambda cell: "response" in cell.options)
-    assert_sound({(cell, name): own for cell in cells for name, own in matrix.check(cell).items()})
+    assert_sound({(cell, name): outcome for cell in cells for name, outcome in matrix.check(cell).items()})
 
 
 def test_the_sweep_sees_a_wrong_end(monkeypatch):

@@ -17,9 +17,11 @@ def surface():
         for name in module.__all__:
             member = getattr(module, name)
             found[f"{module.__name__}.{name}"] = _parameters(member)
-            for own in dir(member) if inspect.isclass(member) else ():
-                if not own.startswith("_") and not any(hasattr(base, own) for base in (int, tuple, ValueError)):
-                    found[f"{module.__name__}.{name}.{own}"] = _parameters(getattr(member, own))
+            for attribute in dir(member) if inspect.isclass(member) else ():
+                if not attribute.startswith("_") and not any(
+                    hasattr(base, attribute) for base in (int, tuple, ValueError)
+                ):
+                    found[f"{module.__name__}.{name}.{attribute}"] = _parameters(getattr(member, attribute))
     return found
 
 
@@ -27,7 +29,10 @@ def _parameters(member):
     constructed = member is els.Design or (inspect.isclass(member) and hasattr(member, "draw"))
     if not (constructed or inspect.isfunction(member) or inspect.ismethod(member)):
         return []
-    return [str(own.replace(annotation=own.empty)) for own in inspect.signature(member).parameters.values()]
+    return [
+        str(parameter.replace(annotation=parameter.empty))
+        for parameter in inspect.signature(member).parameters.values()
+    ]
 
 
 def numbers(small_sample):

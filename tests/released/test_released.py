@@ -19,8 +19,8 @@ def test_every_released_name_and_argument_is_still_there(release):
     now, then = SNAPSHOT["surface"](), RELEASED[release]["surface"]
     assert [name for name in then if name not in now] == []
     for name, parameters in then.items():
-        assert [own for own in now[name] if own in parameters] == parameters, name
-        assert all("=" in own for own in now[name] if own not in parameters), name
+        assert [parameter for parameter in now[name] if parameter in parameters] == parameters, name
+        assert all("=" in parameter for parameter in now[name] if parameter not in parameters), name
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Sphinx's settings. The site is built from the repository's root, so that a link works both there and on the site."""
 
+import inspect
 import shutil
 from pathlib import Path
 
@@ -11,13 +12,14 @@ release = elsurvey.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 root_doc = "README"
 include_patterns = ["*.md", "docs/**.md", "docs/reference/*.rst", "notebooks/*.ipynb"]
-templates_path = ["_templates"]
+templates_path = [str(Path(__file__).parent / "_templates")]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 # The notebooks are shown with their stored pictures. `python docs/check.py` runs them.
 nb_execution_mode = "off"
 
+smartquotes_action = "De"  # dashes and ellipses alone, since a quoted value must stay as it is typed
 default_role = "literal"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
@@ -27,6 +29,8 @@ napoleon_use_ivar = True
 
 html_theme = "furo"
 html_title = f"elsurvey {release}"
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
 html_show_copyright = False
 html_copy_source = False
 
@@ -49,6 +53,13 @@ def add_sidebar(app, page, source):
         source[0] += "\n".join(["\n```{toctree}", ":hidden:", ":glob:", f":caption: {caption}", *pages, "```\n"])
 
 
+def hide_inner_constructors(app, kind, name, member, options, signature, result):
+    """Show no arguments for a class of results, which users get back and never construct."""
+    if kind == "class" and "\nParameters\n" not in inspect.getdoc(member):
+        return "", None
+    return signature, result
+
+
 def add_front_page(app, error):
     """Copy the README's page to the name that a web server looks for."""
     if error is None and app.builder.format == "html":
@@ -57,4 +68,5 @@ def add_front_page(app, error):
 
 def setup(app):
     app.connect("source-read", add_sidebar)
+    app.connect("autodoc-process-signature", hide_inner_constructors)
     app.connect("build-finished", add_front_page)

@@ -26,7 +26,7 @@ def _size(tree):
 def _counted():
     """Follow the accelerator's plan, and count the calls, the lanes asked for and run, and the bytes each way."""
     counts, lock = Counter(), Lock()
-    put, run, fetch = jax.device_put, Batch.run, Batch._fetched
+    put, run, fetch = jax.device_put, Batch.run, Batch._call_and_fetch
 
     def add(**more):
         with lock:
@@ -48,7 +48,7 @@ def _counted():
     with (
         mock.patch.object(devices, "_ALWAYS_ACCELERATOR", True),
         mock.patch.object(jax, "device_put", counted_put),
-        mock.patch.multiple(Batch, run=counted_run, _fetched=counted_call),
+        mock.patch.multiple(Batch, run=counted_run, _call_and_fetch=counted_call),
     ):
         yield counts
 

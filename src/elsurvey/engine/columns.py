@@ -8,6 +8,7 @@ docs/method.md. The engine has these words for its parts:
   variables and the estimating function.
 - A unit's weight is multiplied by 1 / (1 + z), so its *slack* 1 + z must stay positive. Its *mass* is a / (1 + z), and
   its *pull* is what it has lost, a − mass = a z / (1 + z). At the maximum, Σ pull × u = d.
+- A *pass* is one evaluation of sums over all the units. The solvers count their work in passes.
 
 Arrays may have a leading axis over lanes, of length one where all lanes share them. The target has an entry for each
 lane. The shapes in comments leave that axis out, and n is the number of units.

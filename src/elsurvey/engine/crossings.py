@@ -69,8 +69,8 @@ class _RaySearch(NamedTuple):
 class _Bracket(NamedTuple):
     """What is known about each ray once its trial distance has been tried."""
 
-    miss: Floats  # of the trial
-    is_inside: Mask  # whether the trial is
+    miss: Floats  # √r − √threshold at the trial distance
+    is_inside: Mask  # whether r is at most the threshold there
     inner: Floats
     outer: Floats
     outer_miss: Floats  # NaN if the solve failed there

@@ -114,7 +114,7 @@ def single_column_start(dual: Dual) -> Multiplier | None:
 def start_near(dual: Dual, near: Multiplier) -> Multiplier:
     """A start from `near`, a neighbouring problem's multiplier.
 
-    Lanes in which that is NaN, or would change some unit's mass greatly, get the plain start or zero instead.
+    Where that is NaN, or would change some unit's mass greatly, a lane gets `single_column_start` or else zero.
     """
     slack = 1 + tilt(dual, near)
     is_mild = (slack.min(axis=-1) > 1 / _MILD_FACTOR) & (slack.max(axis=-1) < _MILD_FACTOR)

@@ -74,7 +74,7 @@ class _JointSearch(NamedTuple):
     point: _Point
     step: _Point
     length: Floats
-    deviance: Floats  # what the expansion's proposal expects
+    deviance: Floats  # that of the last accepted `_Proposal`
     rank: Ints  # the greatest that the data columns have had
     converged: Mask
     stage: Ints  # the number of accepted points

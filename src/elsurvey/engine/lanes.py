@@ -130,6 +130,7 @@ def on_lanes(mask: Mask, solve: Callable[..., T], arrays: Sequence[Any], otherwi
     solved = solve(*(array[lanes] for array in arrays))
 
     def merge(of_all_lanes: Numbers, of_solved_lanes: Numbers) -> Numbers:
+        """A copy of an array of `otherwise`, with the solved lanes written into it."""
         return assign(np.array(of_all_lanes), lanes, of_solved_lanes)
 
     return jax.tree.map(merge, otherwise, solved)

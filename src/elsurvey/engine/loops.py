@@ -51,6 +51,7 @@ def iterate(running: Callable[[State], Mask], turn: Turn[State], state: State, *
 
 
 def _copy_lanes(tree: Tree, mask: Mask) -> Tree:
+    """The lanes of the mask from each array of a tree, all of which have an entry for every lane."""
     return jax.tree.map(lambda leaf: leaf[mask], tree)
 
 
@@ -102,11 +103,13 @@ def _iterate_in_kernel(running: Callable[[State], Mask], turn: Turn[State], stat
     sizes = [math.prod(shape[packed_axis:]) for shape in shapes]
 
     def pack(unpacked: State) -> jax.Array:
+        """Join the state's arrays into one array of floats, of shape (*lanes, all their entries)."""
         arrays = jax.tree.leaves(unpacked)
         parts = [jnp.asarray(array, float).reshape(*lane_shape, size) for array, size in zip(arrays, sizes)]
         return lax.concatenate(parts, packed_axis)
 
     def unpack(packed: jax.Array) -> State:
+        """Undo `pack`, giving each array its shape and type again."""
         parts = lax.split(packed, sizes, packed_axis)
         arrays = [part.reshape(shape).astype(dtype) for part, shape, dtype in zip(parts, shapes, dtypes)]
         return jax.tree.unflatten(structure, arrays)

@@ -1,4 +1,4 @@
-"""The single pass over the units that gives all that a Newton step in η needs.
+"""The single pass over the units that gives all that a Newton step in η needs: its *moments*.
 
 With z = η'u, the objective η'd + Σ a [log(1 + z) − z] has
 

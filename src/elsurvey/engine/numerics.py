@@ -92,6 +92,7 @@ def values_at_minimum(values: Floats, *others: Floats) -> list[Floats]:
         return [np.take_along_axis(array, place, axis=-1)[..., 0] for array in arrays]
 
     def lesser(lefts: list[jax.Array], rights: list[jax.Array]) -> list[jax.Array]:
+        """Of two parts of the axis, keep the entries of the one whose first array has the lesser value."""
         return [_if_less(lefts[0], rights[0], left, right) for left, right in zip(lefts, rights)]
 
     initial = [np.float64(np.inf)] * len(arrays)

@@ -75,6 +75,7 @@ def pattern_search(
         return _Best(points[lanes, chosen], values[lanes, chosen])
 
     def look_around(best: _Best, pattern: Floats) -> _Best:
+        """Try one round's pattern around the best point, and keep whichever point is then best."""
         nearby = best_of(best.point[:, None] + pattern @ shape.mT)
         is_better = (nearby.value < best.value) | (xp.isnan(best.value) & xp.isfinite(nearby.value))
         return tree_where(is_better, nearby, best)

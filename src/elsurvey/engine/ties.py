@@ -90,7 +90,7 @@ def _next_sides(state: _ActiveSet, box: _Box, multiplier: Floats, pull: Floats) 
     shortfall = xp.where(state.side == _DROPPED, xp.maximum(total_at_low, -total_at_high), 0)
     is_misplaced = has_wrong_sign | (shortfall > _TOLERANCE * box.spread)
 
-    # Of two orders on one tied value, the equation that falls shorter implies the other.
+    # Where two quantiles lie on one tied value, the equation with the greater shortfall implies the other.
     urgency = xp.where(has_wrong_sign, np.inf, xp.where(is_misplaced, shortfall, 0))
     is_most_urgent = urgency.argmax(axis=-1)[..., None] == np.arange(count)
     better_side = xp.where(has_wrong_sign, _DROPPED, xp.where(total_at_low > 0, _LOW, _HIGH))

@@ -18,6 +18,7 @@ def one_lane(tree: T, lane: int) -> T:
     """
 
     def lane_of_leaf(leaf: Any) -> Any:
+        """Cut an array down to the lane, wrap a function, and return anything else as it is."""
         has_axes = bool(getattr(leaf, "ndim", 0))
         if has_axes:
             return select_unless_shared(leaf, slice(lane, lane + 1))

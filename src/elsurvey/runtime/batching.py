@@ -291,6 +291,7 @@ class Batch:
                 seating = _Seating(lane_in_seat=part, filled_seats=slice(stop - start), lanes=part)
 
             def by_block_and_seat(by_lane: Numbers) -> Numbers:
+                """Rearrange an array (lanes, ...) into this call's seats, of shape (block, seat, ...)."""
                 by_seat = _lengthen(by_lane[seating.lane_in_seat], seats)
                 return by_seat.reshape(shape.blocks, seats // shape.blocks, *by_lane.shape[1:])
 

@@ -95,6 +95,7 @@ def jit_over_lanes(plan: KernelPlan) -> Callable[..., PyTree]:
     most_bytes = devices.scratch_budget(mesh)
 
     def on_one_device(leaves: list[jax.Array], lanes: tuple[PyTree, ...], used: jax.Array) -> PyTree:
+        """Run the first `used` of one device's seats, a block at a time."""
         block_kernel = jax.jit(jax.vmap(functools.partial(run_lane, plan.kernel, plan.structure, leaves)))
         width = min(plan.widest_block, lanes[0].shape[1])
         return _run_blocks(block_kernel, lanes, used, width, most_bytes)

@@ -20,10 +20,9 @@ from elsurvey.runtime.forks import require_usable_jax
 from elsurvey.runtime.program import Program
 
 _MOST_USERS_KERNELS = 48
-_package_kernels: dict[Hashable, "CompiledFunction"] = {}  # the package's own kernels
-_users_kernels: OrderedDict[Hashable, "CompiledFunction"] = (
-    OrderedDict()
-)  # with users' functions; the latest used is last
+_package_kernels: dict[Hashable, "CompiledFunction"] = {}
+# The kernels that have a user's function in them. The latest used is last.
+_users_kernels: OrderedDict[Hashable, "CompiledFunction"] = OrderedDict()
 _cache_lock = threading.Lock()
 
 

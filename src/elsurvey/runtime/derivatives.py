@@ -46,6 +46,7 @@ def _forward_jacobian(function: ArrayFunction) -> ArrayFunction:
             )
 
         def column(position: jax.Array) -> jax.Array:
+            """Return the derivative in the entry at this flat position of the first argument."""
             direction = (jnp.arange(first.size) == position).astype(first.dtype).reshape(first.shape)
             _, derivative = jax.jvp(lambda point: function(point, *rest), (first,), (direction,))
             return derivative
@@ -84,6 +85,7 @@ def with_both_derivatives(
 
     @differentiable.defjvp
     def derivative_rule(values: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        """Return the value and Jacobian × tangent. That product is linear in the tangent, so it has both modes."""
         # The Jacobian may lack a mode in its turn, and higher derivatives need both.
         differentiable_jacobian = with_both_derivatives(jacobian, jax.make_jaxpr(jacobian)(*values), values)
         slopes = differentiable_jacobian(*values)

@@ -1,6 +1,7 @@
 """Where kernels run, and the sizes of block that suit the place.
 
-A mesh is JAX's name for a set of devices. Ours has one axis, "lanes". `runtime.batching` explains calls and blocks.
+A mesh is JAX's name for a set of devices. Ours has one axis, "lanes". A card is one accelerator, such as a GPU.
+`runtime.batching` explains calls and blocks.
 """
 
 import contextlib

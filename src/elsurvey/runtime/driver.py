@@ -137,12 +137,12 @@ class Results:
         self._count = count
         self._lock = threading.Lock()
 
-    def store(self, samples: Ints, wanted: Mask, found: PyTree) -> None:
+    def store(self, samples: Ints, wanted: Mask, group_results: PyTree) -> None:
         """Store a group's results for its `wanted` samples.
 
-        Each leaf of `found` has an entry for each of the samples, or one entry that they share.
+        Each leaf of `group_results` has an entry for each of the samples, or one entry that they share.
         """
-        leaves, structure = jax.tree.flatten(found)
+        leaves, structure = jax.tree.flatten(group_results)
         with self._lock:
             if self.arrays is None:
                 self.arrays = jax.tree.unflatten(structure, [self._allocate_like(leaf) for leaf in leaves])

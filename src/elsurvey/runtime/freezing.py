@@ -162,6 +162,7 @@ def _freeze_derivative_rule(rule: WrappedFun, argument_count: int, orders: int) 
     frozen_trace = body.value, [constant.value for constant in frozen_constants], zero_results
 
     def frozen_rule(*zero_tangents: bool) -> object:
+        """Return the frozen trace, or ask the user's rule again if some tangent is zero."""
         if any(zero_tangents):
             return rule.call_wrapped(*zero_tangents)
         return frozen_trace

@@ -1,6 +1,6 @@
 """One step of a solver on many lanes, such as the dual on a grid: in NumPy, or compiled if that pays.
 
-A step is a kernel that is written against `xp`, and works both with and without a leading axis over lanes.
+A step is a function that is written against `xp`, and works both with and without a leading axis over lanes.
 """
 
 from collections.abc import Iterable

@@ -63,6 +63,7 @@ def evaluate(expression: Expression, arguments: Arguments, row_count: int, state
 
 
 def _refuse_any_numbers_as_text(arguments: Arguments) -> None:
+    """Apply `refuse_numbers_as_text` to each argument that holds text or objects, and is not categorical."""
     for name, column in arguments.items():
         if isinstance(column, pd.Series) and column.dtype.kind == "O" and column.dtype != "category":
             refuse_numbers_as_text(column, name)

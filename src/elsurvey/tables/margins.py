@@ -184,6 +184,7 @@ def _covers_every_row(margin: Margin, used: Mask) -> bool:
 
 
 def _describe(margin: Margin) -> str:
+    """Return how a message names a margin, which is by its first few labels."""
     return f"the margin {list_for_message(margin.labels, 3)}"
 
 

@@ -167,7 +167,9 @@ def _evaluate_factors(
     for text, expression in expressions.items():
         arguments = _read_arguments(expression, table.whole, rows)
         # A study gives a sample's table what transforms such as center have learnt from the population.
-        state: TransformState = dict(table.whole.cached("learnt", text, TransformState))
+        # Any other table starts with an empty state. It is copied, since `evaluate` adds to it.
+        learnt: TransformState = table.whole.cached("learnt", text, compute=dict)
+        state = dict(learnt)
         factors[text] = evaluate(expression, arguments, int(rows.sum()), state)
         fitted[text] = FittedFactor.of(expression, sources_of(expression, table), arguments, state, factors[text])
     return factors, fitted

@@ -239,15 +239,16 @@ class BatchFit(Displayed, Immutable):
 
             - "el": the empirical likelihood.
             - "el-bootstrap": the same, with a bootstrap threshold.
-            - "wald": the estimate ± t × `se`.
+            - "wald": the estimate ± t × `se`. On a calibrated design, both are those of the regression estimator.
             - "woodruff": for quantiles, Wald's interval for the distribution function, mapped back.
             - "korn-graubard": for proportions, Clopper and Pearson's interval on the effective sample size.
             - "bootstrap": the percentiles of Rao, Wu and Yue's bootstrap.
-            - "pseudo-el1" and "pseudo-el2": for means, totals and ratios, Wu and Rao's pseudo empirical likelihoods.
+            - "pseudo-el1" and "pseudo-el2": for means, proportions, totals and ratios, Wu and Rao's pseudo empirical
+              likelihoods.
         seed : int or None, default 0
             The seed of the two bootstraps. None takes fresh entropy.
         resamples : int, default 1000
-            The number of resamples of the two bootstraps.
+            The number of resamples of the two bootstraps, at least 1 / (1 − level).
 
         Returns
         -------

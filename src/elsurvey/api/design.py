@@ -42,7 +42,7 @@ from elsurvey.progress import progress_display
 from elsurvey.tables.margins import Margin, read_margins, reconcile_margins
 from elsurvey.tables.table import Table, is_name
 
-# The reverse approach to non-response leaves out a part of the variance that grows with the sampling fraction.
+# The variance under `response=` leaves out a part that grows with the sampling fraction (the reverse approach).
 _NEGLIGIBLE_FRACTION = 0.1
 
 
@@ -185,7 +185,7 @@ class Design(Displayed, Immutable):
             How the replicates were made, which sets `scale`. With R replicates that is 4/R for "sdr", 1/R for "brr",
             1/(R (1 − rho)²) for "fay", (R − 1)/R for "jk1", 1 for "jk2" and "jkn", and 1/(R − 1) for "bootstrap".
         rho : float, optional
-            Fay's coefficient, for `method="fay"`.
+            Fay's coefficient, from 0 to below 1. `method="fay"` needs it, and the other methods refuse it.
         scale : float, optional
             The factor of the whole variance, in place of the method's.
         factors : array_like, optional
@@ -420,7 +420,7 @@ class Design(Displayed, Immutable):
             The number of replicates. For "fay" it is by default the least that balances, and a smaller one balances in
             part. For "bootstrap" it is by default 500. "jkn" has one for each unit.
         rho : float, optional
-            Fay's coefficient, from 0 to below 1. It is by default 0.5.
+            For "fay" alone, Fay's coefficient, from 0 to below 1. It is by default 0.5.
         seed : int, default 0
             The seed of the bootstrap.
 
@@ -607,7 +607,7 @@ class Design(Displayed, Immutable):
         fitting = Fitting(self._table, self._sample, estimand, domain, missing, response)
 
         with progress_display("fitting"):
-            # These two take the steps below for each domain or group.
+            # `by` and `standardize` repeat the four steps below for each domain or group.
             if by is not None:
                 return fit_by_domain(fitting, by, standard, dropped_count=len(dropped_rows))
             if standard is not None:

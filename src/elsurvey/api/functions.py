@@ -77,8 +77,8 @@ class _FunctionOf(NamedTuple):
 def _unwrap_nonlinear(base: Parameters) -> _FunctionOf:
     """Find the parameters of which `base` is a non-linear function, and that function.
 
-    If there are none, `base` is its own source. So is a mixture or a linear map, which has the columns of a plain
-    parameter.
+    If there are none, `base` is its own source. So is a linear map, such as a standardised mean, since it has the
+    columns of a plain parameter.
     """
     if isinstance(base, Transformed) and not isinstance(base.transform, LinearMap):
         return _FunctionOf(base.base, base.transform)

@@ -44,8 +44,8 @@ _OUTWARDS = (-1, 1)  # the signs that move a lower and an upper end apart
 # Along a ray of a star-shaped region, these fractions of the way to the boundary are inside, and these outside.
 _INNER_FRACTIONS = (0.5, 0.85)
 _OUTER_FRACTIONS = (1.1, 1.4, 2.0)
-_RAYS_FOR_EACH_PROBED = 4
-# Its rays span this share of its bounding box, and neighbouring rays differ by at most this share of their length.
+_RAYS_FOR_EACH_PROBED = 4  # one ray in this many is probed
+# Its rays span at least this share of its bounding box, and neighbours differ by at most this share of their length.
 _LEAST_SPAN = 0.97
 _GREATEST_JUMP = 0.25
 
@@ -55,7 +55,7 @@ _GAP_TO_A_SIDE = 0.05
 _GROWTH_OF_A_SIDE = 0.25
 _MOST_GROWTHS = 60
 
-# An unbounded region is shown out to this many times Wald's reach.
+# An unbounded region is shown out to this many times Wald's reach, which is √threshold standard errors.
 _WALD_REACHES_SHOWN = 4
 # The margins around a region, as shares of its width: in a grid or a deviance curve, and around contours.
 _WIDE_MARGIN = 0.15

@@ -13,7 +13,9 @@ class TestResult(NamedTuple):
     Attributes
     ----------
     statistic : float
-        The deviance at the null value, or for `Design.independence` Rao and Scott's F.
+        The deviance at the null value. It is an F statistic for `Design.independence`, for several shares of one
+        variable, and for several coefficients on few degrees of freedom. For `Fit.overidentification` it is the least
+        deviance.
     df : float
         The number of parameters tested, or the numerator df of an F, which need not be whole. The design's own degrees
         of freedom are `fit.df`.

@@ -59,7 +59,6 @@ class Analysis(Parameters):
     """
 
     # The estimator's function from an index to its problem. It is kept since the problems may share work through it.
-    # The default is on the class, so that an analysis that was pickled without it can still pose its problems.
     _problem_solver: Callable[[Index], Problem] | None = None
 
     def __init__(

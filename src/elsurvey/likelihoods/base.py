@@ -69,11 +69,10 @@ class Likelihood:
     crossing_tolerance = 1e-13  # of the bracketed search
     uses_equations: Mask = np.zeros(1, bool)  # where the deviance needs the equations, and not only their columns
     is_searched = False  # whether one point's deviance takes many trial points
-    is_pooled_quantile = False
+    is_pooled_quantile = False  # whether it is one quantile that is pooled over imputations
     is_convex = False  # whether every region is known to be convex
-    shadows_are_intervals = (
-        True  # whether a region's shadows on the axes are the parameters' intervals at its threshold
-    )
+    # Whether a region's shadows, or projections on the axes, are the parameters' intervals at its threshold.
+    shadows_are_intervals = True
 
     # The linearised variance.
 
@@ -130,7 +129,7 @@ class Likelihood:
     # The deviance.
 
     def joint_status(self, index: Index) -> Ints:
-        """Return, for each sample, the worst failure among these parameters, EXACT if all are, and else CONVERGED."""
+        """Return each sample's worst failure among these parameters, or else EXACT if all are exact, or CONVERGED."""
         status = self.status[:, list(index)]
         return xp.where(status.max(axis=1) >= FIRST_FAILURE, status.max(axis=1), status.min(axis=1))
 

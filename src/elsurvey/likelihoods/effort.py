@@ -1,4 +1,4 @@
-"""How hard an analysis is for NumPy, beside compiling it. This chooses a route, and changes no number."""
+"""What an analysis costs in NumPy, compared with compiling it. This chooses between the two, and changes no number."""
 
 from elsurvey.designs.modes import Mode
 from elsurvey.estimands.base import Estimator

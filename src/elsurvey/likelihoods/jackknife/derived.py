@@ -36,7 +36,8 @@ _NO_COLUMNS = np.empty((1, 1, 0))
 class Transformed(DerivedParameters, ColumnParameters):
     """The outputs of `transform` at the parameters of `base`, in a single sample.
 
-    `limits` is the outputs' range. A mixture is an average of groups, in which a constant group is no surprise.
+    `limits` is the outputs' range. `is_mixture` marks an average over groups or rows, such as a standardised estimate.
+    A group with no variation then gets no warning, and an average of proportions is treated as a proportion.
     """
 
     def __init__(

@@ -43,8 +43,8 @@ from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.deviances import deviances
 from elsurvey.runtime.steps import StepCost, run_step
 
-# With fewer degrees of freedom than this for each parameter, the units cannot show a shape, and r is its quadratic
-# term.
+# With fewer degrees of freedom than this for each parameter, the units cannot show a shape, such as skewness, and r is
+# its quadratic term.
 DF_FOR_A_SHAPE = 6
 # A combination of the parameters that has no variance may miss its estimate by this many standard errors.
 _CONSTRAINT_TOLERANCE = 1e-6

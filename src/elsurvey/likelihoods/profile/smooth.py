@@ -62,7 +62,7 @@ class SmoothLikelihood(ProfileLikelihood):
         return split_space(self.coordinate_covariance, constraint, self.size > 1 and self.rank_deficient)
 
     def traceable(self) -> Callable[[Floats], Floats] | None:
-        """Return the first sample's deviance as a JAX function. There is none with a nuisance or a chart."""
+        """Return the first sample's deviance as a JAX function, or None with a nuisance or for derived parameters."""
         if self.size != self.estimate.shape[1] or self.model.chart:
             return None
         origin = self.problem.estimate[0]

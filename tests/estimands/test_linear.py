@@ -105,3 +105,10 @@ def test_bad_values_matter_only_inside_the_domain(people, clustered, design, est
     assert_same_fit(spoilt.fit(estimand, where=people.index >= 3), design.fit(estimand, where=people.index >= 3))
     with pytest.raises(els.ElsurveyError, match="'y' is infinite or undefined in 2 rows"):
         spoilt.fit(estimand, missing="drop")
+
+
+def test_a_mean_over_a_known_size_warns_that_dropped_rows_count_as_zeros():
+    design = els.Design({"y": [2, 2, 2, 3, np.nan, np.nan], "w": [10] * 6}, weight="w")
+    with pytest.warns(els.ElsurveyWarning, match="count as zeros"):
+        assert design.fit(els.mean("y", population_size=60), missing="drop").estimate == pytest.approx(90 / 60)
+    assert design.fit(els.mean("y"), missing="drop").estimate == pytest.approx(9 / 4)

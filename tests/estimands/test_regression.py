@@ -225,3 +225,25 @@ def test_a_category_that_is_fitted_exactly_leaves_the_others_their_interval(peop
         fit = design.fit(els.glm("y ~ fixed"))
     others = design.fit(els.mean("y"), where=~fixed).confint()[0]
     np.testing.assert_allclose(fit.confint(), [others, 0.1 - others[::-1]], rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::elsurvey.ElsurveyWarning")
+@pytest.mark.parametrize(
+    ("x", "y", "near"),
+    [
+        (
+            [1, -0.6, 1.8, -1.3, -0.7, 0.9, 0, 2, 0.2, -0.6, -0.4, -1.1],
+            [2.4, 2.8, 8.9, 2.7, 1.3, 9.9, 2.4, 16.2, 2.4, 1.4, 2.5, 2.6],
+            [0.348, -0.142],
+        ),
+        (range(1, 9), [1, 5, 2, 2, 5, 8, 17, 12], [0.326, -0.032]),
+        ([-4, -3, -2, -1, 1, 2, 3, 4], [-0.3, -0.35, -0.6, -1.2, 0.8, 0.5, 0.3, 0.25], [0.2, 1]),
+    ],
+    ids=["positive", "steep", "a pole among the data"],
+)
+def test_the_gaussian_inverse_link_finds_the_least_squares(x, y, near):
+    x, y = np.array(x, float), np.array(y, float)
+    tight = {"jac": "cs", "xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+    expected = optimize.least_squares(lambda theta: y - 1 / (theta[0] + theta[1] * x), near, **tight).x
+    fit = els.Design({"x": x, "y": y}).fit(els.glm("y ~ x", link="inverse"))
+    np.testing.assert_allclose(fit.estimate, expected, rtol=1e-6)

@@ -83,3 +83,19 @@ def test_a_statistic_runs_in_a_study():
         study.replicates().loc[5, ["lower", "upper"]].astype(float),
         sampler.draw(population, seed=0, replicate=5).fit(estimand).confint()[0],
     )
+
+
+def test_names_may_replace_a_dicts_keys_but_not_swap_them(design):
+    means = design.fit(els.mean(["x", "y"]))
+
+    def reversed_means(theta):
+        return {"y": theta[1], "x": theta[0]}
+
+    def reversed_totals(weight, columns):
+        return {"y": weight @ columns["y"], "x": weight @ columns["x"]}
+
+    assert means.derive(reversed_means, names=["y", "other"]).names == ["y", "other"]
+    with pytest.raises(els.ElsurveyError, match="key of another value"):
+        means.derive(reversed_means, names=["x", "y"])
+    with pytest.raises(els.ElsurveyError, match="key of another value"):
+        design.fit(els.statistic(reversed_totals, ["x", "y"], names=["x", "y"]))

@@ -201,7 +201,8 @@ class Design(Displayed, Immutable):
 
         Notes
         -----
-        The variance is Σ scale × factors[r] × (θ̂ᵣ − θ̂)², about the full sample's estimate θ̂.
+        The variance is Σ scale × factors[r] × (θ̂ᵣ − θ̂)², about the full sample's estimate θ̂. Quantiles, poverty
+        measures and the quintile ratio take θ̂ᵣ − θ̂ from the change in their equations, and are not refitted.
 
         Examples
         --------

@@ -134,7 +134,7 @@ class Fit(Displayed, Immutable):
 
     @property
     def n(self) -> int:
-        """The number of rows used: those of positive weight in the domain."""
+        """The number of rows used, which are those of positive weight in the domain."""
         return self._row_count
 
     @property

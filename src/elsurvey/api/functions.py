@@ -32,7 +32,7 @@ def derived_parameters(base: Parameters, f: Callable[[Any], Any], names: Sequenc
 
     function, output_count, dict_keys = trace_of_vector(f, len(base.names), "The function given to derive")
     transform = UserFunction(function, output_count)
-    output_names = parameter_names(dict_keys if names is None else names, output_count, "derived")
+    output_names = parameter_names(names, output_count, "derived", dict_keys)
     return _transformed(base, transform, output_names, tests_zero=False)
 
 

@@ -315,6 +315,10 @@ class Estimand(KnownByFields):
         """Return the estimator, and its values of shape (columns, rows). Values outside `used` may be anything."""
         raise NotImplementedError
 
+    def note_on_dropped_rows(self) -> str:
+        """Return a warning if leaving out the incomplete rows would mislead, and else an empty string."""
+        return ""
+
     def values_from(self, columns: Floats) -> Floats:
         """Turn the stacked `columns` of an estimand without a formula into the values that `read` gives.
 

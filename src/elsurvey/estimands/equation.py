@@ -1,6 +1,6 @@
 """A user's own estimating function."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, cast
 
@@ -167,8 +167,17 @@ def start_and_names(start: Any, names: Sequence[str] | None) -> tuple[tuple[floa
     return tuple(numbers.tolist()), parameter_names(names, len(numbers), stem="theta")
 
 
-def parameter_names(names: Sequence[str] | None, count: int, stem: str) -> tuple[str, ...]:
-    """Check a user's names for `count` parameters. By default one is called `stem`, and several `stem[0]` and so on."""
+def parameter_names(
+    names: Sequence[str] | None, count: int, stem: str, keys: Sequence[Hashable] | None = None
+) -> tuple[str, ...]:
+    """Check a user's names for `count` parameters, and return them.
+
+    If a user's function returns a dict, its `keys` are the default. Otherwise one parameter is called `stem`, and
+    several `stem[0]` and so on.
+    """
+    key_names = [] if keys is None else [str(key) for key in keys]
+    if names is None and keys is not None:
+        names = key_names
     if names is None:
         if count == 1:
             return (stem,)
@@ -177,6 +186,12 @@ def parameter_names(names: Sequence[str] | None, count: int, stem: str) -> tuple
     given = (names,) if isinstance(names, str) else tuple(map(str, names))
     if len(given) != count or len(set(given)) != count:
         raise ElsurveyError(f"names must be {count} distinct names, one for each parameter, not {names!r}.")
+    for name, key in zip(given, key_names):
+        if name != key and name in key_names:
+            raise ElsurveyError(
+                f"names would call the value {key!r} of the function's dict {name!r}, which is the key of another "
+                "value. Leave names out, and put the dict in the order that you want."
+            )
     return given
 
 

@@ -159,6 +159,11 @@ class Score:
         return (self.family, self.name) == ("gaussian", "identity")
 
     @property
+    def may_cross_pole(self) -> bool:
+        """Whether μ = 1 / η is allowed on both sides of η = 0. The gamma family's means must be positive."""
+        return (self.family, self.name) == ("gaussian", "inverse")
+
+    @property
     def _is_canonical(self) -> bool:
         """Whether μ′ = V(μ), so that ψ = y − μ."""
         return self.is_linear or (self.family, self.name) in (("binomial", "logit"), ("poisson", "log"))

@@ -259,6 +259,11 @@ def quintile_ratio(y: str) -> Estimand:
     Estimand
         What to pass to `Design.fit`, `fit_batch` or `simulate`.
 
+    Notes
+    -----
+    A quintile is the first value whose cumulative share of the weight passes the order, as in Eurostat's
+    definition. `quantile` and `poverty_rate` interpolate instead, which in a small sample gives other values.
+
     Examples
     --------
     >>> import elsurvey as els
@@ -287,6 +292,11 @@ def poverty_gap(y: str, *, fraction: float = 0.6) -> Estimand:
     -------
     Estimand
         What to pass to `Design.fit`, `fit_batch` or `simulate`.
+
+    Notes
+    -----
+    A median is the first value whose cumulative share of the weight passes the order, as in Eurostat's
+    definition. `quantile` and `poverty_rate` interpolate instead, which in a small sample gives other values.
 
     Examples
     --------

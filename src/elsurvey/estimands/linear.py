@@ -185,6 +185,14 @@ class MeanOrTotal(Estimand):
         )
         return estimator, values
 
+    def note_on_dropped_rows(self) -> str:
+        if not self.is_mean or self.population_size is None:
+            return ""
+        return (
+            "The total of the complete rows is divided by population_size, so the rows with missing values count as "
+            "zeros unless that size leaves them out. For the complete rows' mean, leave population_size out."
+        )
+
     def _kind_and_factor(self) -> tuple[str, float]:
         """Return the form of g, and the factor that turns its parameter into the one that was asked for."""
         if self.population_size is None:

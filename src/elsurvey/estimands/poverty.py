@@ -257,6 +257,7 @@ def poverty_rate(
     Notes
     -----
     The estimating function is 1{y < fraction × m} − θ, together with a quantile's equation for each wave's median m.
+    So the median is that of `quantile`, which interpolates.
 
     Examples
     --------

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elsurvey.engine.arrays import Ints, Mask, PerParameter, PerRow, PerSample, RowColumns
+from elsurvey.engine.arrays import Floats, Ints, Mask, PerParameter, PerRow, PerSample, RowColumns
 from elsurvey.engine.conditioning import solve_positive, weighted_gram
 from elsurvey.engine.lanes import tree_where
 from elsurvey.engine.loops import iterate
@@ -44,6 +44,35 @@ def fisher_scoring(x: RowColumns, y: PerRow, offset: PerRow, weight: PerRow, sco
     mean = xp.vecdot(weight, y)[:, None]
     # The terms are orthonormal, so this is the least-squares fit to the predictor that gives the mean in every row.
     start = xp.vecdot(x, (weight * (score.link(mean) - offset))[:, None])
+    if not score.may_cross_pole:
+        return _score_from(start, x, y, offset, weight, score)
+
+    # A step across the pole can end at a root that fits badly. So one search keeps every row on the mean's side of it.
+    # The other starts from the responses themselves, as R's glm does, and finds a pole that lies among the data.
+    on_one_side = _score_from(start, x, y, offset, weight, score, side=xp.sign(mean))
+    information = weighted_gram(x, weight * y**4)
+    working_total = xp.vecdot(x, (weight * (y**3 - y**4 * offset))[:, None])
+    response_start, _ = solve_positive(information, working_total, diagonal(information))
+    from_responses = _score_from(response_start, x, y, offset, weight, score)
+
+    def residual_squares(state: Scoring) -> PerSample:
+        residual = y - score.mean(offset + linear_combination(state.theta, x))
+        return xp.where(state.status == Status.CONVERGED, xp.vecdot(weight, residual**2), np.inf)
+
+    return tree_where(residual_squares(from_responses) < residual_squares(on_one_side), from_responses, on_one_side)
+
+
+def _score_from(
+    start: PerParameter,
+    x: RowColumns,
+    y: PerRow,
+    offset: PerRow,
+    weight: PerRow,
+    score: Score,
+    side: Floats | None = None,
+) -> Scoring:
+    """Run Fisher scoring from `start`. With `side`, of shape (samples, 1), every predictor must keep that sign."""
+    mean = xp.vecdot(weight, y)[:, None]
     dispersion = xp.vecdot(weight, (y - mean) ** 2) / score.variance(mean[:, 0])
 
     sample_count = len(start)
@@ -57,7 +86,8 @@ def fisher_scoring(x: RowColumns, y: PerRow, offset: PerRow, weight: PerRow, sco
         status=np.full(sample_count, Status.NOT_CONVERGED.value),
         attempts=np.zeros(sample_count, int),
     )
-    return iterate(_is_running, functools.partial(_attempt_step, score), first_state, x, y, offset, weight, dispersion)
+    attempt_step = functools.partial(_attempt_step, score)
+    return iterate(_is_running, attempt_step, first_state, x, y, offset, weight, dispersion, side)
 
 
 def _is_running(state: Scoring) -> Mask:
@@ -65,7 +95,14 @@ def _is_running(state: Scoring) -> Mask:
 
 
 def _attempt_step(
-    score: Score, state: Scoring, x: RowColumns, y: PerRow, offset: PerRow, weight: PerRow, dispersion: PerSample
+    score: Score,
+    state: Scoring,
+    x: RowColumns,
+    y: PerRow,
+    offset: PerRow,
+    weight: PerRow,
+    dispersion: PerSample,
+    side: Floats | None,
 ) -> tuple[Mask, Scoring, Scoring]:
     """Try the state's step. Return whether it is accepted, the next state if it is, and the next state if not."""
     theta = state.theta + state.step_share[:, None] * state.step
@@ -78,6 +115,8 @@ def _attempt_step(
 
     is_finite = xp.isfinite(gradient).all(axis=-1)
     is_accepted: Mask = is_finite & (xp.vecdot(gradient, state.step) >= -MOST_REVERSAL * state.ascent)
+    if side is not None:
+        is_accepted = is_accepted & (predictor * side > 0).all(axis=-1)
     theta_scale = xp.sqrt(xp.vecdot(theta, theta)) + xp.sqrt(dispersion / first_information.max(axis=-1))
     has_converged = xp.sqrt(xp.vecdot(step, step)) <= _TOLERANCE * theta_scale
     status = xp.where(has_converged, Status.CONVERGED, Status.NOT_CONVERGED)

@@ -81,7 +81,7 @@ class _OfArrays(HoldsFunctions):
             return output if keys is None else list(output.values())
 
         count = output_size(call_and_note_keys, _FUNCTION_LABEL, (row_count,), (len(self.inputs), row_count))
-        return parameter_names(keys if given is None else given, count, stem="statistic")
+        return parameter_names(given, count, "statistic", keys)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, RowColumns, pad,
 from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.lanes import any_on_host, any_or_traced, assign, overwrite
 from elsurvey.engine.namespace import is_traced, xp
-from elsurvey.errors import ElsurveyError, check_choice, list_for_message
+from elsurvey.errors import ElsurveyError, check_choice, list_for_message, warn
 from elsurvey.estimands.base import Estimand, Estimator, Rows
 from elsurvey.estimands.response import WithResponse
 from elsurvey.estimands.value_range import ValueRange
@@ -196,6 +196,8 @@ def read_variables(
             what = f"Column {list_for_message(culprits)}"
             refuse_missing(what, int(incomplete.sum()), missing, can_be_modelled=response is None)
             counted = counted & ~incomplete
+            if note := estimand.note_on_dropped_rows():
+                warn(note)
 
     view = table.within(counted)
     estimator, values = estimand.read(view, counted)

@@ -199,7 +199,7 @@ class Simulation(Displayed, Immutable):
               truth.
             - `mean_se`: the mean of the method's standard errors. A sample with no variation, such as one with no
               case of a rare event, counts as 0, unless all are so.
-            - `variance_bias`: the mean of se² over `empirical_se`², less one.
+            - `variance_bias`: the mean of se² over the square of `empirical_se`, less one.
             - `NAME_se`: the Monte-Carlo standard error of each figure NAME.
 
         Notes

@@ -68,7 +68,7 @@ class Derived(DerivedParameters):
 
         function, output_count, keys = trace_of_vector(composed, len(self.base.names), "The function given to derive")
         self.function: TracedFunction = function
-        self.names = parameter_names(keys if names is None else names, output_count, "derived")
+        self.names = parameter_names(names, output_count, "derived", keys)
 
         theta = self.base.estimate[0]
         self._values, self._gradient = self.function.value_and_gradient(theta)

@@ -119,6 +119,7 @@ class _NewtonState(NamedTuple):
 
 
 def _is_running(state: _NewtonState) -> Mask:
+    """Mark the samples that take another pass."""
     return ~state.settled & ~state.failed & (state.passes < _MAX_PASSES)
 
 

@@ -78,6 +78,7 @@ def _calibrate_units(sample: Sample, weight: PerRow, variables: Auxiliaries, tar
 
 
 def _adjusted_or_zero(weight: PerRow, factors: PerRow) -> PerRow:
+    """Return w F, or zero where the factor F is not finite, as it is in a sample whose solve failed."""
     return xp.where(xp.isfinite(factors), weight * factors, 0)
 
 

@@ -56,6 +56,7 @@ def _varies_only_between_strata(influence: Floats, in_domain: Mask, row_stratum:
     """Mark the samples whose influences differ between strata and within none, in strata too large for chance."""
 
     def squares_about(centre: Floats | float) -> Floats:
+        """Return the sum over the domain's rows of the influences' squared distances from `centre`."""
         return np.vecdot((influence - centre) ** 2, in_domain)
 
     counts = group_sum(in_domain, row_stratum, strata)

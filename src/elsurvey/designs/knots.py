@@ -46,6 +46,7 @@ def search(ordered: Floats, problems: Ints, queries: Floats, *, inclusive: bool 
     before_row = problems * (length if len(ordered) > 1 else 0) - 1
 
     def try_step(count: Ints, step: int) -> Ints:
+        """Add `step` to each count, unless that would take in an entry beyond its query."""
         trial = xp.minimum(count + step, length)
         last_counted = take_rows(flat, before_row + trial)
         return xp.where(is_counted(last_counted, queries), trial, count)

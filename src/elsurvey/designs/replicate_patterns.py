@@ -78,6 +78,7 @@ class _DomainPattern(NamedTuple):
         mean_pattern = change.sum(axis=1) / weight.sum()
 
         def follow_mean_pattern(rows: slice) -> bool:
+            """Return whether each of these rows has nearly the same factors as the domain as a whole."""
             squared_distance = ((change[:, rows] / weight[rows] - mean_pattern[:, None]) ** 2).sum(axis=0)
             return bool((squared_distance <= _SAME_CLUSTER * (mean_pattern @ mean_pattern)).all())
 

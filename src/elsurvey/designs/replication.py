@@ -49,6 +49,7 @@ class _RandomUnits(NamedTuple):
 
     @property
     def place_in_stratum(self) -> Ints:
+        """Each unit's position among the units of its stratum, from zero."""
         return np.arange(len(self.position)) - np.searchsorted(self.stratum, self.stratum)
 
 
@@ -149,6 +150,7 @@ def _fay_changes(units: _RandomUnits, count: int | None, rho: float, rows: int) 
     scale = (1 - rho) * units.q / np.sqrt(units.a)
 
     def change_with(line: Floats) -> Floats:
+        """Return the change of the replicate whose signs are this line of the Hadamard matrix."""
         signed = [line[column] * depth.entry for column, depth in zip(sign_columns, contrasts)]
         return scale * np.sum(signed, axis=0)
 
@@ -182,6 +184,7 @@ def _bootstrap_changes(units: _RandomUnits, generator: np.random.Generator) -> I
 
 
 def _check_size(count: int, rows: int) -> None:
+    """Refuse more replicates, or more replicate weights in all, than the limits allow."""
     check_limit("replicates", count)
     check_limit("replicate weights", count * rows)
 

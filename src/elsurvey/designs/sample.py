@@ -138,6 +138,7 @@ class Sample(SampleArrays):
     # From the rows to the data columns.
 
     def _padded_row_codes(self, codes: Ints | None) -> Ints | None:
+        """Pad each row's unit number to the engine's length, as 32-bit integers. None stays None."""
         return None if codes is None else pad(codes, self.padded_rows).astype(np.int32)
 
     def _margin_fit(self, weight: PerRow) -> MarginFit | None:
@@ -202,6 +203,7 @@ class Sample(SampleArrays):
         primary = np.ones(self.share.shape, bool) if self.primary is None else self.primary
 
         def inflation(units: Mask) -> Floats:
+            """Return H / (H − L) over the strata of these units."""
             strata = (group_sum(units & primary, self.stratum, self.strata) > 0).sum(axis=-1, keepdims=True)
             lonely_strata = (units & averaged).sum(axis=-1, keepdims=True)
             return divide(strata, strata - lonely_strata)

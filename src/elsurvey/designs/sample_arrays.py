@@ -132,7 +132,7 @@ class SampleArrays:
     averaged: Mask | None = None  # for lonely="average": the units whose strata take the others' mean variance
     origin: Origin[Self] | None = None  # for domains that keep only their own rows
     is_drawn: Mask | None = None  # the rows that were drawn, if others were added to give samples one size
-    is_padded: bool = static(default=True)  # to a bucket, so that like sizes share the solvers' compiled code
+    is_padded: bool = static(default=True)  # to `bucket`'s sizes, so that like sizes share compiled code
 
     @property
     def is_calibrated(self) -> bool:

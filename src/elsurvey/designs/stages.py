@@ -65,6 +65,7 @@ class UnitLayout(NamedTuple):
         """
 
         def with_partners(per_unit: Numbers) -> Numbers:
+            """Append, for each partner, its lonely unit's value."""
             return _join_units(per_unit, per_unit[:, lonely])
 
         return self._replace(

@@ -25,9 +25,9 @@ LONELY = ("error", "certainty", "collapse", "adjust", "average", "remove")
 CERTAIN = 1 - 1e-12
 # It stands for an infinite population count while the counts are checked.
 _HUGE_COUNT = 1e100
-# Declaring one stage loses much variance if a subsampled cluster is this likely to be drawn,
+# Declaring one stage loses much variance if a subsampled cluster is this likely to be drawn.
 _LIKELY = 0.7
-# or if the clusters are this likely on average.
+# It does too if the clusters' probabilities average this much, where a cluster that was not subsampled counts as zero.
 _LIKELY_ON_AVERAGE = 0.39
 # A cluster was subsampled if its weights are this many times the inverse of its probability.
 _SUBSAMPLED = 1.5
@@ -51,6 +51,7 @@ class _Stage(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure, fpc: Floats | None, fpc_name: str) -> "_Stage":
+        """Read a stage's `fpc`. Without one, its units were drawn with replacement."""
         if fpc is None:
             return cls(structure, np.zeros((1, structure.count)), has_fpc=False, fpc_name=fpc_name)
         return cls(structure, _probabilities(structure, fpc, fpc_name), has_fpc=True, fpc_name=fpc_name)

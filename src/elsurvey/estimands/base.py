@@ -58,7 +58,7 @@ class Linear(NamedTuple):
     The fields are functions, so that no array is made until it is needed.
     """
 
-    base: Callable[[], Floats]  # gives g at the estimate, (samples, m, rows), as a new array
+    base: Callable[[], Floats]  # gives g at the estimate, (samples, m, rows). It may be shared, so is only read
     slope: Callable[[int], Floats] | None  # gives ∂g/∂θ[j]. A total has none, and θ is subtracted from Ĝ instead
     guard: Callable[[], Guard]  # gives the object that applies the range rule
 

@@ -94,6 +94,7 @@ class _CategoryEquations(Equations):
     model: CategoryModel = static()
 
     def rows(self, theta: Floats) -> Floats:
+        """Return g at θ, of shape (p, rows)."""
         predictor = self.predictor + (self.layout @ theta) @ self.x
         psi = self.model.score(self.observed, predictor, jnp)
         first, *others = (layout_j.T @ (self.x * psi_j[None]) for layout_j, psi_j in zip(self.layout, psi))

@@ -6,7 +6,6 @@
 import functools
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -22,12 +21,14 @@ from elsurvey.estimands.partial_likelihood import Cohort, Maximum, maximise
 from elsurvey.estimands.regressors import RegressionEstimator, RegressionProblem, orthonormal_terms
 from elsurvey.estimands.risk_sets import FollowUp, RiskSets
 from elsurvey.estimands.score_residuals import SolvedCohort, score_residuals
+from elsurvey.estimands.signatures import Signature
 from elsurvey.limits import check_limit
 from elsurvey.tables.crossing import crossed_labels
 from elsurvey.tables.formula import formula_columns, read_formula, split_formula
 from elsurvey.tables.table import Table
 
-# A row's values are its time, event, entry, stratum and offset, then the intercept and the terms. These are places.
+# A row's values are its time, event, entry, stratum and offset, then the intercept and the terms.
+# These constants are positions in that list.
 _TIME = 0
 _EVENT = 1
 _STRATUM = 3
@@ -40,7 +41,7 @@ _STRATA_CALL = re.compile(r"(?<![\w.`])strata\(")
 
 
 def _rows_in_order(values: Floats, weight: Floats) -> Ints:
-    """The positions of one sample's rows that have weight, in the order of stratum and time."""
+    """Return the positions of one sample's rows that have weight, in the order of stratum and time."""
     rows = np.flatnonzero(weight)
     time = values[_TIME, rows]
     stratum = values[_STRATUM, rows]
@@ -66,7 +67,7 @@ def _solve_sample(values: Floats, x: Floats, weight: Floats, efron: bool) -> Sol
 
 
 def _refit_replicates(solution: SolvedCohort, replicates: Replicates) -> Floats:
-    """How far each replicate's estimate lies from the sample's, in whitened coordinates, of shape (1, replicates, p).
+    """Return each replicate's estimate less the sample's, in whitened coordinates, of shape (1, replicates, p).
 
     A replicate whose likelihood has no maximum gets NaN.
     """
@@ -93,7 +94,7 @@ class CoxEstimator(RegressionEstimator):
         return self._few_events_caution(event_count)
 
     def coefficients_of(self, term: str) -> tuple[int, ...]:
-        """The places of a term's coefficients. The formula's columns begin with an intercept, which has none."""
+        """Return the indices of a term's coefficients. The formula's first column is an intercept, which has none."""
         return tuple(column - 1 for column in super().coefficients_of(term) if column)
 
     def problem(self, rows: Rows) -> Problem:
@@ -145,7 +146,7 @@ class CoxEstimator(RegressionEstimator):
         )
 
     def _why_no_maximum(self, maximum: Maximum, to_parameters: Floats, terms: Floats) -> str:
-        """The message that names the terms along which one sample's likelihood is flat. `terms` is (p, rows)."""
+        """Name, in a message, the terms along which one sample's likelihood is flat. `terms` is (p, rows)."""
         # How far each term moves the linear predictor, as the coefficients move in the flat direction.
         effect = np.abs(to_parameters @ maximum.flat_direction) * np.ptp(terms, axis=-1)
         is_blamed = effect >= _BLAMED_SHARE * effect.max()
@@ -165,7 +166,7 @@ class CoxEstimator(RegressionEstimator):
 
 @dataclass(frozen=True)
 class Cox(Estimand):
-    """The estimand that `cox` returns."""
+    """The request that `cox` makes."""
 
     formula: str
     follow_up: FollowUp
@@ -173,7 +174,7 @@ class Cox(Estimand):
     ties: str
     has_formula = True
 
-    def signature(self, table: Table, values: Floats) -> list[Any]:
+    def signature(self, table: Table, values: Floats) -> Signature:
         return ["cox", self.formula, self.follow_up.columns, self.strata, self.ties]
 
     def columns(self, table: Table) -> tuple[str, ...]:
@@ -233,7 +234,7 @@ def cox(
     Returns
     -------
     Estimand
-        What to pass to `Design.fit`. It has one parameter for each coefficient.
+        What to pass to `Design.fit`, `fit_batch` or `simulate`. It has one parameter for each coefficient.
 
     Notes
     -----

@@ -198,6 +198,7 @@ class Score:
         return xp.where(variance >= 0, self.mean_slope(predictor) / xp.maximum(variance, self._least_variance), np.nan)
 
     def __call__(self, y: Floats, predictor: Floats) -> Floats:
+        """Return ψ for each row."""
         return (y - self.mean(predictor)) * self.residual_factor(predictor)
 
     def information(self, predictor: Floats) -> Floats:

@@ -84,6 +84,7 @@ class GlmEstimator(RegressionEstimator):
         trials = rows.values[:, -1] if self.has_trials else 1
 
         def count(share_of_trials: PerRow) -> Floats:
+            """Count the domain's trials that have one outcome. A fraction of a trial is rounded up."""
             return (rows.inside * np.ceil(share_of_trials * trials - 1e-9)).sum(axis=-1)
 
         return self._few_events_caution(np.minimum(count(y), count(1 - y)))

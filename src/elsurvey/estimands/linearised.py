@@ -99,7 +99,7 @@ class OfColumns(Estimand):
     estimator: LinearisedEstimator
 
     def signature(self, table: Table, values: Floats) -> Signature:
-        """Record the columns, and the estimator's class and every one of its fields."""
+        """Record the columns, and the estimator's class and fields. Three released estimators keep a shorter form."""
         estimator_class = type(self.estimator)
         if f"{estimator_class.__module__}.{estimator_class.__name__}" in _RELEASED_WITH_SHORT_SIGNATURE:
             return [self.estimator.names, self.inputs]

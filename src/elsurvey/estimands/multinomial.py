@@ -45,8 +45,8 @@ def multinomial(formula: str) -> Estimand:
     Parameters
     ----------
     formula : str
-        The model, such as `"tenure ~ age + region"`. The response's first category is the reference.
-        The formula takes no offset.
+        The model, such as `"tenure ~ age + region"`. The response's first category is the reference, unless another
+        is named, as in `"C(tenure, Treatment('rent')) ~ age"`. The formula takes no offset.
 
     Returns
     -------

@@ -31,6 +31,7 @@ class _CurveEquations(Equations):
     curve: TracedFunction  # f(theta, x) for one row
 
     def _fitted(self, theta: Floats, x: Floats) -> Floats:
+        """Return one row's fitted value as a scalar, which `jax.grad` requires."""
         return cast(Floats, self.curve(theta, x)[0])
 
     def rows(self, theta: Floats) -> Floats:

@@ -23,9 +23,10 @@ _MAX_TRIALS = 100
 _TOLERANCE = 1e-9
 # In orthonormal terms, the information for each unit of the events' weight is about one. This little is none.
 _NO_INFORMATION = 1e-9
-# A step has overshot if the slope along it has reversed by more than this share of the slope at its start.
+# Newton's step has overshot if the slope along it has reversed by more than this share of the slope at its start.
 _MOST_REVERSAL = 0.9
-# A long step may land where the likelihood is flat, though its maximum lies before that. So there almost none may be.
+# A long step may land where the likelihood is flat, though its maximum lies before that.
+# So a step that ends on a flat part has overshot if the slope has reversed by even this share.
 _MOST_REVERSAL_WHERE_FLAT = 1e-6
 
 
@@ -61,19 +62,19 @@ class Cohort:
         return self.slot + (self.share_gone > 0)
 
     def sum_at_risk(self, values: Floats) -> Floats:
-        """For each step, the sum of `values` (rows,) over its risk set."""
+        """Sum `values` (rows,) over each step's risk set."""
         slot_sums = self.risk_sets.sum_at_risk(values)
         return (1 - self.share_gone) * slot_sums[self.slot] + self.share_gone * slot_sums[self._second_slot]
 
     def sum_into_slots(self, values: Floats) -> Floats:
-        """For each slot, the sum of `values` (steps,). A step is shared between its two slots as its risk set is."""
+        """Sum `values` (steps,) into the slots. A step is shared between its two slots as its risk set is."""
         slot_count = self.risk_sets.slot_count
         sums = np.bincount(self.slot, (1 - self.share_gone) * values, slot_count)
         sums = sums + np.bincount(self._second_slot, self.share_gone * values, slot_count)
         return sums.astype(float, copy=False)
 
     def mean_of_ties(self, values: Floats) -> Floats:
-        """For each step, the mean of `values` (steps,) over the steps at the same time."""
+        """Give each step the mean of `values` (steps,) over the steps at the same time."""
         return np.bincount(self.slot, values)[self.slot] / self.tie_count
 
 
@@ -122,6 +123,8 @@ class Maximum(NamedTuple):
 @np.errstate(all="ignore")
 def maximise(cohort: Cohort, weight: Floats, start: Floats) -> Maximum:
     """Maximise the partial likelihood by Newton's method, halving each step while it overshoots.
+
+    Here a step is Newton's move in θ, and not an event's part of the likelihood.
 
     The cohort's terms must be about orthonormal. Weights may be negative, as a replicate's are.
     """

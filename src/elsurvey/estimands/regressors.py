@@ -42,7 +42,8 @@ class RegressionProblem(Problem):
     Rao and Scott's F uses that metric. See "Several parameters together" in docs/method.md.
     """
 
-    # (samples, p, leading components of g): the coefficients' block of A⁻¹ is to_parameters A⁻¹ duals'.
+    # (samples, p, leading components of g). With A in coordinates, the inverse information of the coefficients is
+    # to_parameters A⁻¹ coefficient_duals'.
     coefficient_duals: Matrices
 
 

@@ -42,12 +42,12 @@ class FollowUp:
         return table.numbers(self.entry)
 
     def read(self, table: Table) -> Floats:
-        """Each row's time, event and entry, as an array of shape (3, rows)."""
+        """Return each row's time, event and entry, as an array of shape (3, rows)."""
         entry = self._entry_times(table)
         return np.stack([table.numbers(self.time), table.numbers(self.event), entry])
 
     def faults(self, rows: Rows) -> tuple[Mask, str]:
-        """Which samples have a row whose follow-up is impossible, and what is wrong with the first sample, if anything.
+        """Mark the samples that have a row of impossible follow-up, and say what is wrong with the first sample.
 
         The rows' values begin with those of `read`. Rows of zero weight are not checked.
         """
@@ -105,6 +105,7 @@ class RiskSets:
         keys_per_stratum = 2 * len(event_times) + 2
 
         def key_just_after(moment: Floats) -> Ints:
+            """Return each row's odd key, which follows that of the last event up to its `moment`."""
             return stratum * keys_per_stratum + 2 * np.searchsorted(event_times, moment, side="right") + 1
 
         exit_keys = key_just_after(time) - event
@@ -125,7 +126,7 @@ class RiskSets:
         return len(self.stratum)
 
     def running_sums(self, values: Floats, *, backwards: bool = False) -> Floats:
-        """The running sums of `values` (..., slots) within each stratum, from its first slot or from its last."""
+        """Return running sums of `values` (..., slots) within each stratum, from its first slot or from its last."""
         direction = slice(None, None, -1 if backwards else 1)
         values = values[..., direction]
         stratum = self.stratum[direction]
@@ -144,11 +145,11 @@ class RiskSets:
             reach *= 2
 
     def sum_leaving(self, values: Floats | Mask) -> Floats:
-        """For each slot, the sum of `values` (rows,) over the rows that are at risk there for the last time."""
+        """For each slot, sum `values` (rows,) over the rows that are at risk there for the last time."""
         return np.bincount(self.exit_slot, values, self.slot_count).astype(float, copy=False)
 
     def sum_at_risk(self, values: Floats) -> Floats:
-        """For each slot, the sum of `values` (rows,) over the rows at risk."""
+        """For each slot, sum `values` (rows,) over the rows at risk."""
         # Going back in time, a row joins the risk set at its exit and leaves it at its entry.
         change = self.sum_leaving(values)
         if self.entry_slot is not None:
@@ -156,7 +157,7 @@ class RiskSets:
         return self.running_sums(change, backwards=True)
 
     def sum_while_at_risk(self, values: Floats) -> Floats:
-        """For each row, the sum of `values` (..., slots) over the slots in which it is at risk.
+        """For each row, sum `values` (..., slots) over the slots in which it is at risk.
 
         The opening slots must hold zero.
         """

@@ -45,6 +45,7 @@ class _RobustEquations(Equations):
         return cast(Floats, jnp.clip(residual, -self.tuning, self.tuning)[None])
 
     def rows(self, theta: Floats) -> Floats:
+        """Return x ψ, with the scale's component below it if the scale is estimated."""
         psi = self._psi(theta)
         if self.expected_square is None:
             return self.x * psi

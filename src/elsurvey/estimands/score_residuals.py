@@ -61,14 +61,14 @@ class _InformationParts:
         return self.x.shape[-1] - 1
 
     def sum_while_at_risk(self, index: _RowIndex, count: int | None = None) -> Floats:
-        """For these rows, the first `count` of the sums over their time at risk, or by default all the sums."""
+        """Return the first `count` of the sums over these rows' time at risk, or by default all the sums."""
         up_to_exit = self.running_sums[self.exit_slot[index], :count]
         if self.entry_slot is None:
             return up_to_exit
         return up_to_exit - self.running_sums[self.entry_slot[index], :count]
 
     def factors(self, samples: Ints, rows: Ints, weight: Floats) -> tuple[Floats, Floats]:
-        """Each unit's part of the information, of shape (units, p, p), and the identity as the second factor.
+        """Return each unit's part of the information, of shape (units, p, p), and the identity as the second factor.
 
         `samples` (units,) holds each unit's sample, and `rows` and `weight` (units, n) describe its rows. The product
         (x − x̄)(x − x̄)' is multiplied out, and its three kinds of term are summed apart.
@@ -100,7 +100,7 @@ class _InformationParts:
 
 
 def _projection_on_varying_terms(sample_gram: Matrices, unit_gram: Matrices) -> Matrices:
-    """For each unit, the projection (p, p) on the combinations of terms that still vary without that unit.
+    """Return, for each unit, the projection (p, p) on the combinations of terms that still vary without that unit.
 
     The arguments are the Gram matrices of (1, x) over the unit's sample and over the unit itself. A term of one unit
     alone seems to leave the other units some information, through x̄. Yet they have none.
@@ -164,7 +164,7 @@ def _information_parts(solved: Mapping[int, SolvedCohort], terms: RowColumns) ->
 
 
 def score_residuals(solved: Mapping[int, SolvedCohort], terms: RowColumns, weight: PerRow) -> Scores:
-    """The rows' score residuals and parts of the information, in each sample's whitened terms.
+    """Return the rows' score residuals and parts of the information, in each sample's whitened terms.
 
     `solved` maps the number of a sample to its solution, and any other sample gets zeros. In those terms the Jacobian
     of the total score is minus the identity.

@@ -61,6 +61,7 @@ def fisher_scoring(x: RowColumns, y: PerRow, offset: PerRow, weight: PerRow, sco
 
 
 def _is_running(state: Scoring) -> Mask:
+    """Mark the samples that make another attempt."""
     return (state.status == Status.NOT_CONVERGED) & (state.attempts < _MAX_ATTEMPTS)
 
 

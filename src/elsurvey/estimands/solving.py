@@ -50,15 +50,18 @@ class Solved(NamedTuple):
 
 
 def _misfit(data: _EquationsAndWeight, theta: Floats) -> Floats:
+    """A kernel that gives one sample's misfit at θ, which is Ĝ unless the equations define another."""
     equations, weight = data
     return equations.misfit(theta, weight)
 
 
 def _marquardt(data: _EquationsAndWeight, start: Floats) -> Minimum:
+    """A kernel that minimises one sample's squared misfit by Levenberg-Marquardt."""
     return least_squares(lambda theta: _misfit(data, theta), start, damping=1)
 
 
 def _lbfgs(data: _EquationsAndWeight, start: Floats) -> Floats:
+    """A kernel that gives the point to which L-BFGS lowers one sample's squared misfit."""
     return lbfgs(lambda theta: (_misfit(data, theta) ** 2).sum(), start)
 
 
@@ -255,7 +258,7 @@ def _scale_steps(totals_at: _TotalsAt, steps: Matrices, is_frozen: Mask) -> tupl
     """
     sample_count, size, _ = steps.shape
     samples = xp.repeat(np.arange(sample_count), size)
-    most_growth = np.full((sample_count, size), 8.0)
+    most_growth = np.full((sample_count, size), 8.0)  # the largest factor by which a round may change each step
     previous_direction = np.zeros((sample_count, size))
     for _ in range(_MAX_RESCALINGS):
         tried_steps = steps

@@ -64,6 +64,7 @@ class _OfArrays(HoldsFunctions):
     inputs: tuple[str, ...]
 
     def _raw_output(self, weight: Floats, values: Floats) -> Any:
+        """Call f with its columns by name, and return its output as it is, which may be a dict."""
         return self.f(weight, _NamedColumns(zip(self.inputs, values)))
 
     def __call__(self, weight: Floats, values: Floats) -> Any:
@@ -75,6 +76,7 @@ class _OfArrays(HoldsFunctions):
         keys = None
 
         def call_and_note_keys(weight: Floats, values: Floats) -> Any:
+            """Do what `__call__` does, and keep the keys if f returns a dict."""
             nonlocal keys
             output = self._raw_output(weight, values)
             keys = list(output) if isinstance(output, Mapping) else None
@@ -191,6 +193,7 @@ class _StatisticEstimator(LinearisedEstimator):
         return Linearised(on_used.value, derivative)
 
     def problem(self, rows: Rows) -> Problem:
+        """Pose the linearised problem, with a check of the derivative that runs only if its notes are asked for."""
         problem = super().problem(rows)
         return replace(problem, linearisation_notes=functools.cache(lambda: self._check_derivative(rows, problem)))
 

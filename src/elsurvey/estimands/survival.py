@@ -19,6 +19,7 @@ from elsurvey.errors import ElsurveyError, checked_keywords
 from elsurvey.estimands.base import AtRisk, Estimand, Estimator, Problem, Rows
 from elsurvey.estimands.linearised import Linearised, linearised_problem
 from elsurvey.estimands.risk_sets import FollowUp, RiskSets
+from elsurvey.estimands.signatures import Signature
 from elsurvey.tables.table import Table
 
 _MOST_DEFAULT_TIMES = 40
@@ -39,7 +40,7 @@ class _ProductLimit:
         self.risk_sets = RiskSets.of(time.ravel(), self.is_event, entry.ravel(), stratum=sample_of_row)
 
     def _at_risk_and_surviving(self, weight: PerRow) -> tuple[Floats, Floats]:
-        """For each slot, the weight at risk n and the share 1 − d / n that survives. Both are 1 with no event."""
+        """Return each slot's weight at risk n, and the share 1 − d / n that survives. Both are 1 with no event."""
         risk_sets = self.risk_sets
         weight = np.broadcast_to(weight, self.shape).ravel()
         at_risk = risk_sets.sum_at_risk(weight)
@@ -53,17 +54,18 @@ class _ProductLimit:
         return at_risk, surviving
 
     def _product_within_samples(self, slot_factors: Floats) -> PerSample:
+        """Multiply together the factors of each sample's slots."""
         first_slots = np.searchsorted(self.risk_sets.stratum, np.arange(self.shape[0]))
         return np.multiply.reduceat(slot_factors, first_slots)
 
     @np.errstate(all="ignore")
     def estimate(self, weight: PerRow) -> PerSample:
-        """S for each sample."""
+        """Return S for each sample."""
         _, surviving = self._at_risk_and_surviving(weight)
         return self._product_within_samples(surviving)
 
     def estimate_and_derivative(self, weight: PerRow) -> tuple[PerSample, PerRow]:
-        """S for each sample, and its derivative in each row's weight.
+        """Return S for each sample, and its derivative in each row's weight.
 
         ∂ log S / ∂w is Σ d / (n (n − d)) over the slots in which the row is at risk, less 1 / (n − d) at its own event.
         """
@@ -78,13 +80,13 @@ class _ProductLimit:
 
 
 def _estimates_and_derivatives(points: list[_ProductLimit], weight: PerRow) -> tuple[Floats, RowColumns]:
-    """S at each point of a curve, of shape (samples, times), and its derivatives, of shape (samples, times, rows)."""
+    """Return S at each point of a curve, (samples, times), and its derivatives, (samples, times, rows)."""
     estimates, derivatives = zip(*(point.estimate_and_derivative(weight) for point in points))
     return np.stack(estimates, axis=1), np.stack(derivatives, axis=1)
 
 
 def _rows_behind_estimate(rows: Rows, at: float, is_at_risk: Mask, estimate: PerSample) -> AtRisk:
-    """The rows whose Kish size, divided by a share, is the sample size of the proportion S at the time `at`.
+    """Return the rows whose Kish size, divided by a share, is the sample size of the proportion S at the time `at`.
 
     They are the rows at risk then that survive that time's events, and the share is S. Without censoring, that gives
     the whole sample. Where S is zero no row survives, so the rows at risk and S just before that time serve instead.
@@ -109,7 +111,7 @@ class SurvivalEstimator(Estimator):
     separable = True
 
     def select(self, indices: tuple[int, ...]) -> "SurvivalEstimator":
-        """The estimator for some of the times alone."""
+        """Return the estimator for some of the times alone."""
         names = tuple(self.names[j] for j in indices)
         times = tuple(self.times[j] for j in indices)
         return dataclasses.replace(self, names=names, times=times)
@@ -129,7 +131,7 @@ class SurvivalEstimator(Estimator):
         status = np.where(is_invalid, Status.INVALID_INPUT, np.where(is_followed, problem.status, Status.NOT_AT_RISK))
 
         def refit(replicates: Replicates) -> Floats:
-            """How far each replicate's curve lies from the sample's, of shape (1, replicates, times)."""
+            """Return each replicate's curve less the sample's, of shape (1, replicates, times)."""
             curves = []
             for replicate in range(len(replicates)):
                 weight = pad(replicates.subset(np.array([replicate])).matrix(), time.shape[1])
@@ -148,7 +150,7 @@ class SurvivalEstimator(Estimator):
 
 
 def _default_times(time: Floats, event: Floats) -> tuple[Floats, bool]:
-    """The times at which to estimate the curve if none are asked for, and whether they include every event's.
+    """Return the times at which to estimate the curve if none are asked for, and whether they include every event's.
 
     They are the times of the events and the last time of all, if those are few. Otherwise they are evenly spaced, 1, 2
     or 5 times a power of ten apart.
@@ -173,12 +175,12 @@ def _default_times(time: Floats, event: Floats) -> tuple[Floats, bool]:
 
 @dataclass(frozen=True)
 class Survival(Estimand):
-    """The estimand that `survival` returns."""
+    """The request that `survival` makes."""
 
     follow_up: FollowUp
     at: tuple[float, ...] | None
 
-    def signature(self, table: Table, values: Floats) -> list[Any]:
+    def signature(self, table: Table, values: Floats) -> Signature:
         return ["survival", self.follow_up.columns, self.at]
 
     def columns(self, table: Table) -> tuple[str, ...]:
@@ -239,7 +241,8 @@ def survival(time: str, event: str, *, at: float | Sequence[float] | None = None
     Returns
     -------
     Estimand
-        What to pass to `Design.fit`. It has one parameter for each time t, named `survival[t]`.
+        What to pass to `Design.fit`, `fit_batch` or `simulate`. It has one parameter for each time t, named
+        `survival[t]`.
 
     Notes
     -----

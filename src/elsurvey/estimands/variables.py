@@ -71,14 +71,15 @@ class Variables:
         return ValueRange(self.values, self._has_weight(sample))
 
     def _has_weight(self, sample: Sample) -> Mask:
+        """Mark the rows of non-zero weight, with the shape of the arranged masks."""
         return sample.weight[:, : self.counted.shape[-1]] != 0
 
     def rows(self, sample: Sample) -> tuple[Rows, Mask]:
         """Return the padded rows of arranged variables, and a mask of the samples whose values are all finite."""
         padded_rows = sample.padded_rows
         has_weight = self._has_weight(sample)
-        counted = _both(self.counted, has_weight)
-        inside = _both(self.inside, has_weight)
+        counted = _marked_with_weight(self.counted, has_weight)
+        inside = _marked_with_weight(self.inside, has_weight)
         values, is_finite = _pad_and_fill(self.values, counted, sample)
 
         keeps_weight = counted
@@ -97,7 +98,7 @@ class Variables:
         return Rows(values, weight, pad(inside, padded_rows)), is_finite
 
 
-def _both(mask: Mask, has_weight: Mask) -> Mask:
+def _marked_with_weight(mask: Mask, has_weight: Mask) -> Mask:
     """Return `mask & has_weight`, with no work if the mask is known to be true in every row."""
     if any_or_traced(~mask):
         return mask & has_weight
@@ -111,7 +112,7 @@ def _pad_and_fill(values: Floats, kept: Mask, sample: Sample) -> tuple[RowColumn
     padded rows). It comes with a mask of the samples whose values are all finite.
     """
     padded_rows = sample.padded_rows
-    # The rows that only fill a kernel's room repeat one that was drawn already.
+    # Rows that were added only to give the samples one size repeat a drawn row already, and need no filling.
     needs_filling = ~kept if sample.is_drawn is None else ~kept & sample.is_drawn
     values = values.swapaxes(0, 1)
     row_count = values.shape[-1]

@@ -91,6 +91,7 @@ def _score_from(
 
 
 def _is_running(state: Scoring) -> Mask:
+    """Mark the samples that make another attempt."""
     return (state.status == Status.NOT_CONVERGED) & (state.attempts < _MAX_ATTEMPTS)
 
 

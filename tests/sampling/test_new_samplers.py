@@ -11,6 +11,7 @@ from helpers import assert_same_replicates
 import elsurvey as els
 from elsurvey import sampling
 from elsurvey.sampling.proportional import Proportional, UncertainStratum
+from elsurvey.sampling.systematic import _SystematicStratum
 from elsurvey.tables.table import Table
 
 KEY = jax.random.key(0)
@@ -80,6 +81,39 @@ def test_a_key_is_refused_with_the_remedy(sampler, tmp_path):
         with pytest.raises(els.ElsurveyError, match=REFUSAL):
             study(sampler, seed=KEY, compile=compile, checkpoint=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def first_units(self, size, n):
+    return lambda streams: {"index": np.tile(np.arange(n), (len(streams), 1)), "weight": np.full((1, n), len(size) / n)}
+
+
+class _FirstUnitsStratum(_SystematicStratum):
+    def __call__(self, streams):
+        return np.tile(np.arange(self.n), (len(streams), 1))
+
+
+@pytest.mark.parametrize(
+    ("parent", "overrides"),
+    [
+        (sampling.Simple, {"_prepare_stratum": first_units}),
+        (sampling.RHC, {"_prepare_stratum": first_units}),
+        (sampling.WithReplacement, {"_prepare_stratum": first_units}),
+        (sampling.Systematic, {"_prepare_stratum": first_units}),
+        (sampling.Systematic, {"_uncertain_stratum": _FirstUnitsStratum}),
+    ],
+)
+def test_a_subclass_with_its_own_numpy_draw_does_not_inherit_the_draw_under_a_key(parent, overrides):
+    arguments = (5,) if parent is sampling.Simple else ("size", 5)
+    child = type("Child", (parent,), overrides)
+    sampler = type("Grandchild", (child,), {})(*arguments)
+    assert sampler.draw(POPULATION, seed=0).data.index.tolist() == [0, 1, 2, 3, 4]
+    with pytest.raises(els.ElsurveyError, match=f"Grandchild {REFUSAL}"):
+        sampler.draw(POPULATION, seed=KEY)
+    with pytest.raises(els.ElsurveyError, match=REFUSAL):
+        study(sampler, seed=KEY)
+
+    renamed = type("Renamed", (parent,), {})(*arguments)
+    assert renamed.draw(POPULATION, seed=KEY).data.equals(parent(*arguments).draw(POPULATION, seed=KEY).data)
 
 
 def test_a_key_is_refused_when_replicates_go_one_at_a_time():

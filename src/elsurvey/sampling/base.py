@@ -32,7 +32,13 @@ from elsurvey.errors import (
 from elsurvey.methods.base import fresh_seed
 from elsurvey.runtime.compiled import call_compiled
 from elsurvey.sampling.declaration import Picks, StratumNames
-from elsurvey.sampling.first_stage import DrawWithKey, FirstStage, StratumByStratum, StratumDraw
+from elsurvey.sampling.first_stage import (
+    DrawWithKey,
+    FirstStage,
+    StratumByStratum,
+    StratumDraw,
+    overrides_only_numpy_draw,
+)
 from elsurvey.sampling.plan import FirstStagePlan, Plan
 from elsurvey.sampling.streams import SAMPLING_STREAM, generators, key_words, read_seed, replicate_key
 from elsurvey.tables.table import Table, describe_argument
@@ -151,7 +157,8 @@ class Sampler(Immutable):
     def _prepare_with_key(cls, strata: Sequence[Any]) -> DrawWithKey | None:
         """Return the draw from all strata under a key, or None if the sampler draws only under an integer seed.
 
-        `strata` holds what `_prepare_stratum` returned for each stratum.
+        `strata` holds what `_prepare_stratum` returned for each stratum. A subclass that overrides that method does not
+        inherit this one: it refuses a key, unless it overrides both.
         """
         return None
 
@@ -240,10 +247,15 @@ class Sampler(Immutable):
     def _prepare_first_stage(self, members: list[Ints], size: Floats, counts: tuple[int, ...]) -> FirstStage:
         """Set up the draw from every stratum. Stratum h has the units `members[h]`, of which `counts[h]` are drawn."""
         strata = [self._prepare_stratum(size[units], n) for units, n in zip(members, counts)]
+
+        prepare_with_key = self._prepare_with_key
+        if overrides_only_numpy_draw(type(self), numpy_method="_prepare_stratum", key_method="_prepare_with_key"):
+            prepare_with_key = Sampler._prepare_with_key  # which says that there is no such draw
+
         return FirstStage(
             members,
             draw=StratumByStratum(members, strata),
-            prepare_with_key=functools.partial(self._prepare_with_key, strata),
+            prepare_with_key=functools.partial(prepare_with_key, strata),
             sampler_name=type(self).__name__,
         )
 

@@ -68,6 +68,19 @@ def _draw_in_parts(draw: StratumDraw, unit_count: int, streams: Generators) -> P
     return joined
 
 
+def overrides_only_numpy_draw(kind: type, *, numpy_method: str, key_method: str) -> bool:
+    """Say whether a class defines its NumPy draw further down its ancestry than its draw under a key.
+
+    The draw under a key that it inherits is then that of another design, and must not be used.
+    """
+    for ancestor in kind.__mro__:
+        if key_method in vars(ancestor):
+            return False
+        if numpy_method in vars(ancestor):
+            return True
+    return False
+
+
 class _KeyedStage(NamedTuple):
     """The part of a `FirstStage` that goes into a kernel."""
 

@@ -16,6 +16,7 @@ from elsurvey.engine.namespace import xp
 from elsurvey.errors import ElsurveyError, check_integer
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.declaration import Picks
+from elsurvey.sampling.first_stage import overrides_only_numpy_draw
 from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.primitives import take
 from elsurvey.sampling.runs import run_starts
@@ -200,6 +201,9 @@ class Proportional(Sampler):
     @classmethod
     def _prepare_with_key(cls, strata: Sequence[_ProportionalStratum]) -> _ProportionalWithKey | None:
         """Set up the draw from all strata under a key, unless the draw of the uncertain units has no such form."""
+        if overrides_only_numpy_draw(cls._uncertain_stratum, numpy_method="__call__", key_method="prepare_with_key"):
+            return None
+
         uncertain_strata = [stratum.draw_uncertain for stratum in strata if stratum.draw_uncertain is not None]
         draw_uncertain = None
         if uncertain_strata:

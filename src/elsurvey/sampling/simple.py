@@ -97,6 +97,9 @@ class Simple(Sampler):
 
     def _prepare_first_stage(self, members: list[Ints], size: Floats, counts: tuple[int, ...]) -> FirstStage:
         """Set up one draw for all strata, which is much quicker than a draw for each."""
+        if type(self)._prepare_stratum is not Sampler._prepare_stratum:  # a subclass has a draw of its own
+            return super()._prepare_first_stage(members, size, counts)
+
         unit_counts = np.array([len(units) for units in members])
         strata = _SimpleStrata(members, unit_counts, draw_counts=np.array(counts))
         return FirstStage(

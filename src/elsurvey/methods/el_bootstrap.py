@@ -2,7 +2,7 @@
 
 The parameter's own column of u, at the estimate, is resampled within each sample-size column. Each of those draws Σ a
 units, in proportion to a, which gives d the variance that the statistic assumes. That is n − 1 of n units, or all n
-under the papers' statistic.
+under the papers' statistic. See "One problem" in docs/method.md for u, a, d and the sample-size columns.
 """
 
 import numpy as np

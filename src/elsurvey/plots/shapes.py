@@ -25,4 +25,4 @@ class Contours(NamedTuple):
     lines: dict[float, list[Floats]]  # for each level, the pieces of its region's boundary
     ellipses: dict[float, Floats]  # for each level, the boundary of Wald's region
     window: Floats  # (2, 2): the lower and the upper limit of each axis
-    bounded: bool  # whether the largest region is
+    bounded: bool  # whether the region of the highest level is bounded

@@ -1,4 +1,4 @@
-"""Figures of simulation studies: power curves, and one figure of merit across scenarios."""
+"""Figures of simulation studies: power curves, and one column of the summary across scenarios."""
 
 import itertools
 from collections.abc import Hashable, Sequence

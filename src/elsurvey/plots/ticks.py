@@ -37,7 +37,7 @@ def _scientific(tick: float) -> str:
 
 
 class PlainNumbers(Formatter):
-    """Labels each tick with its whole number, in the fewest digits that show all the ticks exactly."""
+    """Labels each tick in full, with no offset, in the fewest digits that show all the ticks exactly."""
 
     def __init__(self, *, log: bool = False) -> None:
         self._is_logarithmic = log

@@ -80,9 +80,8 @@ class _UserPlan(Plan):
 class _CustomPlan(_UserPlan):
     """Calls a user's function for each sample, and checks the sample as it is drawn."""
 
-    function: (
-        TracedFunction  # of the key's two words and `columns`. It gives the index and then the probabilities, as floats
-    )
+    # Of the key's two words and `columns`. It gives the index and then the probabilities, as floats.
+    function: TracedFunction
     columns: Floats  # those that the function reads, in shape (columns, population's rows)
 
     needs_compiling = True

@@ -2,6 +2,7 @@
 
 A list is written row by row in a grid, whose last row may be short. Each round rotates every column, or every row, by
 a keyed amount of its own. That is Feistel's network, on exactly the list's length. A pass is six rounds.
+The bias is the relative error in the chance that two given members come to two given places.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ from elsurvey.sampling.noise import Noise
 from elsurvey.sampling.primitives import for_loop
 
 _ROUNDS_IN_A_PASS = 6  # which is one fused loop
-# Passes are made until the relative error in a pair's chance is about this. Short lists need more.
+# Passes are made until the bias is about this. Short lists need more.
 _TOLERATED_BIAS = 1e-7
 # A round is taken to leave at most this share of a bias.
 _MOST_BIAS_LEFT = 0.7

@@ -55,7 +55,7 @@ class CompiledStudy:
         self._method_names = study.built_in_names(study.traceable_work.methods)
         self._has_bootstrap = any(map(is_bootstrap, self._method_names))
         self._targets = {
-            number: study.targets[number].shared_by_all_lanes(self._rows, study.recipe.source.population_size)
+            number: study.targets[number].for_kernel(self._rows, study.recipe.source.population_size)
             for number in study.traceable_work.targets
         }
         self.target_groups = group_alike_targets(self._targets)  # the targets' numbers, for each `TargetGroup`

@@ -14,9 +14,8 @@ from elsurvey.runtime.constants import shared_by_all_lanes
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.padding import Room
 from elsurvey.sampling.plan import Plan
-from elsurvey.sampling.streams import generators, replicate_key
+from elsurvey.sampling.streams import SAMPLING_STREAM, generators, replicate_key
 
-_DRAWING_STREAM = 0
 # Besides the sampler's own work, a draw holds about this many numbers for each sampled row.
 _PICKS_PER_ROW = 4
 
@@ -36,7 +35,7 @@ def draw(inputs: _DrawInputs, numbers: Ints) -> Picks:
 
     In NumPy, `numbers` lists several replicates. Under a trace it is the number of one.
     """
-    keys = replicate_key(inputs.key, numbers, _DRAWING_STREAM)
+    keys = replicate_key(inputs.key, numbers, SAMPLING_STREAM)
     picks = inputs.plan.draw_with_key(keys, numbers)
     picks = {name: pick for name, pick in picks.items() if name not in inputs.shared_names}
     if inputs.room is None:

@@ -109,10 +109,11 @@ def _variables_of_figures(
     for name, figures in figures_by_name.items():
         columns = name if isinstance(name, tuple) else (name,)
         has_several_figures = hasattr(figures, "items")  # a dict, series or frame, by category or by a quantile's order
-        # The counts of all categories are one margin, but each share and each quantile is a margin by itself.
+        # The counts of all categories are one margin, but each share and each quantile is a margin by itself. A
+        # crosstab is stacked as `read_margins` stacks it, since pandas 2 then drops its empty cells.
         margin_count = 1
         if has_several_figures and kind != "totals":
-            margin_count = figures.size if isinstance(figures, pd.DataFrame) else len(figures)
+            margin_count = len(figures.stack() if isinstance(figures, pd.DataFrame) else figures)
         for margin in itertools.islice(margins, margin_count):
             if not catalogue.any_changed(*columns):
                 yield None

@@ -227,6 +227,7 @@ def _variables_of_row(
     has_indicator = model is not None and model.has_indicator
 
     def variables_of_row(row: Row) -> list[Scalar]:
+        """Return the three flags, the estimand's values and the response model's, for one row."""
         inside, undecided = domain.membership(row)
         is_incomplete = lacks_a_value(row)
         # A formula can hide a missing value, since a comparison with NaN gives a number.

@@ -162,7 +162,11 @@ def _refuse_gaps_in_every_sample(source: ColumnSource, trial_picks: Picks, targe
 def _seed_the_draws(
     seed: int | jax.Array, plan: Plan, source: ColumnSource, methods: dict[str, Method]
 ) -> tuple[Draws, Ints | None]:
-    """Return the study's draws, and the words of its key, or None if nothing needs a key."""
+    """Return the study's draws, and the words of its key, or None if nothing needs a key.
+
+    A whole number is made into the key that draws the samples if the sampler needs one, or if the population is
+    generated and the sampler can take one.
+    """
     if not isinstance(seed, int):
         plan.check_takes_key()
     is_generated = source.model is not None
@@ -170,7 +174,7 @@ def _seed_the_draws(
         key = key_words(seed)
         return Draws(plan, key), key
 
-    # A whole number keeps its samples whatever else the study holds, so users' functions get a key made from it.
+    # NumPy draws the samples, so that users' functions do not change them. Those get a key made from the seed.
     has_user_method = not all(isinstance(method, str) for method in methods.values())
     if is_generated or source.alteration is not None or has_user_method:
         return Draws(plan, seed), key_words(seed)

@@ -87,7 +87,8 @@ def simulate(
         The number of samples.
     seed : int, JAX key or None, default 0
         With `jax.random.key(k)` a large study also draws in compiled code, which is fastest. A whole number gives other
-        samples, which NumPy draws. None takes the seed of the `checkpoint` if that has begun, and else a fresh one.
+        samples, which NumPy draws, though it is made into a key for a generated population or `sampling.Custom`. None
+        takes the seed of the `checkpoint` if that has begun, and else a fresh one.
     level : float, default 0.95
         The confidence level of the intervals. Tests have the size 1 − `level`.
     calibrate : dict or list of str, optional

@@ -82,6 +82,7 @@ def census_value(analysis: Analysis) -> PerParameter:
 
 
 def _for_kernel(reading: Reading, rows: int) -> Reading:
+    """Return a reading as a kernel takes it, for this many rows. No kernel takes a `HostReading`."""
     assert not isinstance(reading, HostReading)
     return reading.for_rows(rows)
 
@@ -123,7 +124,7 @@ class Target:
             return len(self.reading.population_variables.values)
         return len(self.reading.estimator.names)
 
-    def shared_by_all_lanes(self, sample_rows: int, population_rows: int) -> "Target":
+    def for_kernel(self, sample_rows: int, population_rows: int) -> "Target":
         """Return a traceable target as a kernel takes it, for samples and populations of these lengths."""
         reading = _for_kernel(self.reading, sample_rows)
         census_reading = None

@@ -139,7 +139,8 @@ def on_host(f: Callable[[Design], Any]) -> OnHost:
 def _result_of_answers(answers: Floats, is_valid: Mask) -> MethodResult:
     """Give a user's answers their statuses. `answers` has shape (samples, 4, parameters), and `is_valid` (samples,).
 
-    An answer with a NaN, or with its ends in the wrong order, has not converged, but its estimate is kept.
+    An answer whose estimate is not finite, or whose ends are NaN or in the wrong order, has not converged, but its
+    estimate is kept. The standard error may be NaN.
     """
     estimate, lower, upper, se = xp.where(is_valid[:, None, None], answers, np.nan).swapaxes(0, 1)
     status = xp.where(xp.isinf(lower) | xp.isinf(upper), Status.UNBOUNDED, Status.CONVERGED)

@@ -21,6 +21,8 @@ from elsurvey.estimands.linearised import Linearised, LinearisedEstimator, OfCol
 from elsurvey.tables.table import Table
 
 CLUSTERS = 12
+# Whether a constant's weighted mean is rounded is a matter of luck, so several are tried.
+CONSTANTS = (3.7, 0.1, 1234.567, 0.9, 19.99)
 
 
 def check_estimand(estimand, data, *, others, smooth=True, exempt=()):
@@ -155,6 +157,26 @@ class Rules:
             with contextlib.suppress(els.ElsurveyError):
                 fit = self._fit(self._sample, where=self._sample.index < row_count)
                 assert (fit.summary()["status"] != "converged").all(), fit.summary()
+
+    def constant_columns(self):
+        """If all rows are alike, no converged interval is longer than rounding. A 0/0 must not become noise/noise."""
+        doubled = self._fit(self._reweighted(2)).estimate
+        if not np.allclose(doubled, self._fit(self._sample).estimate, rtol=1e-6, atol=0):
+            return  # like a total, it grows with the weights, and so varies even if the columns do not
+
+        first_row = self._data.iloc[np.zeros(len(self._data), int)].reset_index(drop=True)
+        numbers = [name for name, column in first_row.items() if column.dtype.kind in "iuf"]
+        for constant in CONSTANTS:
+            sample = self._sample.copy()
+            sample[first_row.columns] = first_row
+            sample[numbers] = constant
+            with contextlib.suppress(els.ElsurveyError):
+                fit = self._fit(sample)
+                lower, upper = fit.confint().T
+                is_long = upper - lower > 1e-8 * np.maximum(np.abs(fit.estimate), 1)
+                is_converged = fit.summary()["status"] == "converged"
+                # A share of 0 or 1 has a standard error of exactly zero, and rightly gets a binomial interval.
+                assert not (is_converged & is_long & (fit.se != 0)).any(), f"Every number is {constant}:\n{fit}"
 
     def signature(self):
         """The checkpoint signature is JSON, stays the same in a copy, and changes with each argument."""
@@ -310,6 +332,11 @@ class FaultyMean(LinearisedEstimator):
             mean = xp.broadcast_to(mean[:1], mean.shape)  # every sample of a batch gets the first one's
         if self.fault == "standard_error":
             derivative = 1.02 * derivative
+        if self.fault == "constant_columns":  # it divides by a spread that is only rounding error
+            spread = xp.sqrt(xp.vecdot((y - mean) ** 2, weight)[:, None] / total_weight)
+            derivative = derivative / spread[:, None]
+        if self.fault == "no parameter axis":
+            derivative = derivative[:, 0]
         if self.fault == "estimate_in_interval":
             return Linearised(mean, derivative, limits=(0, 1))
         return Linearised(mean, derivative)
@@ -334,3 +361,10 @@ def test_the_mean_without_a_fault_conforms(data):
 def test_each_rule_catches_its_fault(rule, data):
     with pytest.raises(AssertionError, match=f"\n{rule}: "):
         check_mean(rule, data, exempt=set(RULES) - {rule})
+
+
+@pytest.mark.parametrize("by", [None, "kind"])
+def test_a_derivative_without_its_parameter_axis_is_refused(by, data):
+    estimand = OfColumns(("y",), FaultyMean("no parameter axis"))
+    with pytest.raises(els.ElsurveyError, match=r"\(samples, parameters, rows\), not \(\d+, 1\) and \(\d+, \d+\)"):
+        els.Design(data).fit(estimand, by=by)

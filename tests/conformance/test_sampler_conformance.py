@@ -1,5 +1,7 @@
 """What any sampler must satisfy. Add a new sampler to `SAMPLERS`; docs/extending/sampler.md has a worked example."""
 
+import dis
+import inspect
 import pickle
 import tempfile
 
@@ -12,6 +14,7 @@ from scipy import stats
 
 import elsurvey as els
 from elsurvey import sampling
+from elsurvey.sampling.plan import FirstStagePlan
 from elsurvey.sampling.streams import SAMPLING_STREAM, generators, key_words, replicate_key
 from elsurvey.tables.table import Table
 
@@ -21,6 +24,8 @@ REPLICATIONS = 6
 # A correct sampler fails a test of its weights under about this share of seeds.
 FALSE_ALARM = 1e-4
 TOTAL = els.total("y")
+# The attributes in which `Sampler` keeps its own arguments.
+RESERVED = {"_n", "_size", "_strata"}
 
 
 def make_population():
@@ -44,6 +49,7 @@ def check_sampler(sampler, *, others=(), takes_key=True, bias=0.0, population=PO
     bias        how far a row's expected weight may be from 1, for a design whose probabilities are approximate
     population  a small data frame with a numeric column "y". The default also has "size", "stratum" and "cluster"
     """
+    check_no_reserved_attribute_is_set(sampler)
     key = jax.random.key(SEED)
     for seed in (SEED, key) if takes_key else (SEED,):
         check_the_seed_decides_the_sample(sampler, population, seed)
@@ -52,6 +58,18 @@ def check_sampler(sampler, *, others=(), takes_key=True, bias=0.0, population=PO
     if not takes_key:
         check_a_key_is_refused(sampler, population, key)
     check_a_checkpoint_knows_the_sampler(sampler, others, population)
+
+
+def check_no_reserved_attribute_is_set(sampler):
+    """Read the subclasses' `__init__` for assignments, since the sampler itself shows no trace of an overwriting."""
+    kind = type(sampler)
+    if kind._plan_for is not sampling.Sampler._plan_for:  # it reads its arguments itself, as `TwoStage` does
+        return
+    for subclass in kind.__mro__[: kind.__mro__.index(sampling.Sampler)]:
+        if "__init__" in vars(subclass):
+            instructions = dis.get_instructions(inspect.unwrap(subclass.__init__))
+            reserved = RESERVED & {step.argval for step in instructions if step.opname == "STORE_ATTR"}
+            assert not reserved, f"{subclass.__name__} sets {sorted(reserved)}, which Sampler reserves for itself"
 
 
 def copy_of(sampler):
@@ -105,6 +123,10 @@ def check_the_weights_are_unbiased(sampler, population, seed, bias):
     for name, mean, allowed in zip(names, over_truth.mean(axis=0), noise + bias + 1e-9):
         assert abs(mean - 1) <= allowed, f"the weights are biased: the mean of {name} is {mean:.3f}, and should be 1"
 
+    if isinstance(plan, FirstStagePlan) and "group_total" not in picks:  # RHC has a correction of its own
+        first_stage = sampler._first if isinstance(sampler, sampling.TwoStage) else sampler
+        if not first_stage._with_replacement:
+            assert "fpc" in picks, 'the draw has no "fpc". Return one, or set _with_replacement = True on the class'
     if "fpc" in picks:
         is_drawn = picks["weight"] > 0
         assert np.allclose((picks["fpc"] * picks["weight"])[is_drawn], 1), "the fpc is not one over the weight"
@@ -228,6 +250,39 @@ class Forgetful(sampling.Simple):
         return super()._arguments() | {"n": None}
 
 
+class WithEntries(sampling.Sampler):
+    """A simple random sample, whose draw returns its index, weight and fpc under these names. None leaves one out."""
+
+    def __init__(self, *names):
+        super().__init__(None, 12)
+        self._names = names
+
+    def _prepare_stratum(self, size, n):
+        def draw(streams):
+            index = np.array([stream.choice(len(size), n, replace=False) for stream in streams])
+            probability = np.full(index.shape, n / len(size))
+            return {name: array for name, array in zip(self._names, [index, 1 / probability, probability]) if name}
+
+        return draw
+
+
+class Overwriting(sampling.Systematic):
+    """It keeps an argument of its own where the base keeps the sample size."""
+
+    def __init__(self, size, n, starts):
+        super().__init__(size, n)
+        self._n = starts
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [(("index", "weight", "fcp"), "'fcp'.*fpc"), (("index", None, "fpc"), "must return the entries")],
+)
+def test_a_draw_with_wrong_entries_is_refused(names, message):
+    with pytest.raises(els.ElsurveyError, match=message):
+        WithEntries(*names).draw(POPULATION, seed=0)
+
+
 @pytest.mark.parametrize(
     ("message", "arguments"),
     [
@@ -235,8 +290,10 @@ class Forgetful(sampling.Simple):
         ("the same seed gave another sample", {"sampler": Unseeded(None, 12), "takes_key": False}),
         ("resumed the checkpoint", {"sampler": Forgetful(12), "others": [Forgetful(11)]}),
         ("a key was not refused", {"sampler": sampling.Simple(12), "takes_key": False}),
+        ('the draw has no "fpc"', {"sampler": WithEntries("index", "weight"), "takes_key": False}),
+        ("which Sampler reserves", {"sampler": Overwriting("size", 12, starts=3)}),
     ],
-    ids=["biased", "unseeded", "forgetful", "takes a key"],
+    ids=["biased", "unseeded", "forgetful", "takes a key", "no fpc", "overwriting"],
 )
 def test_a_faulty_sampler_fails(message, arguments):
     with pytest.raises(AssertionError, match=message):

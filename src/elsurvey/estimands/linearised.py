@@ -15,6 +15,7 @@ from elsurvey.engine.equations import Forbidden
 from elsurvey.engine.lanes import any_on_host
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
+from elsurvey.errors import ElsurveyError
 from elsurvey.estimands.base import Estimand, Estimator, Linear, Problem, Rows, identities, stacked_columns
 from elsurvey.estimands.linear import LinearEquations
 from elsurvey.estimands.scores import Scores
@@ -51,7 +52,19 @@ class LinearisedEstimator(Estimator):
     def problem(self, rows: Rows) -> Problem:
         with np.errstate(all="ignore"):
             statistic = self.linearised(rows)
+        self._check_shapes(statistic)
         return linearised_problem(statistic, rows, self.undefined)
+
+    def _check_shapes(self, statistic: Linearised) -> None:
+        """Refuse a result without its parameter axis, which would broadcast in a single fit and fail in a batch."""
+        value_shape = np.shape(statistic.value)
+        derivative_shape = np.shape(statistic.derivative)
+        if len(value_shape) != 2 or len(derivative_shape) != 3 or derivative_shape[1] != value_shape[1]:
+            raise ElsurveyError(
+                f"{type(self).__name__}.linearised must return a value of shape (samples, parameters) and a derivative "
+                f"of shape (samples, parameters, rows), not {value_shape} and {derivative_shape}. A single parameter "
+                "needs its axis too, as in derivative[:, None]."
+            )
 
 
 def linearised_problem(statistic: Linearised, rows: Rows, undefined: str) -> Problem:

@@ -2,6 +2,8 @@
 
 A sampler has two draws with the same chances. Under an integer seed, each sample reads a NumPy generator of its own.
 Under a key, the draw is written against `xp`, so that it runs in NumPy or in a kernel. A sampler may lack the second.
+
+*Picks* are the drawn rows, as a dict of arrays such as "index" and "weight".
 """
 
 import functools
@@ -13,7 +15,7 @@ import jax
 import numpy as np
 
 from elsurvey.engine.arrays import Ints
-from elsurvey.errors import ElsurveyError
+from elsurvey.errors import ElsurveyError, unknown_name_message
 from elsurvey.runtime.threads import map_over_cores
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.noise import Noise
@@ -24,6 +26,8 @@ from elsurvey.sampling.streams import Generators
 StratumDraw: TypeAlias = Callable[[Generators], Picks]
 # Some draws hold a number for each sample and each unit of the population, so they get this many at a time.
 DRAWN_AT_ONCE = 1 << 25
+# What a sampler's draw may return. The last three are an RHC design's, in place of "weight" and "fpc".
+_FIRST_STAGE_PICKS = ("index", "weight", "fpc", "size", "group_total", "group_count")
 
 
 class DrawWithKey(Protocol):
@@ -54,12 +58,22 @@ class StratumByStratum:
         return {name: np.concatenate([picks[name] for picks in by_stratum], axis=1) for name in by_stratum[0]}
 
 
+def _check_pick_names(picks: Picks) -> None:
+    """Refuse a draw with an unknown entry, such as a misspelt "fpc", or without one that every design needs."""
+    for name in picks:
+        if name not in _FIRST_STAGE_PICKS:
+            raise ElsurveyError(unknown_name_message("entry in a sampler's draw:", name, _FIRST_STAGE_PICKS))
+    if "index" not in picks or ("weight" not in picks and "group_total" not in picks):
+        raise ElsurveyError(f"A sampler's draw must return the entries 'index' and 'weight', but has {list(picks)}.")
+
+
 def _draw_in_parts(draw: StratumDraw, unit_count: int, streams: Generators) -> Picks:
     """Return `draw(streams)`, but give it few enough streams at a time to bound its memory."""
     # With two samples or more in the first part, an array of length one there is one that all samples share.
     part_size = max(2, DRAWN_AT_ONCE // unit_count)
     parts = [streams[start : start + part_size] for start in range(0, len(streams), part_size)]
     first_picks, *later_picks = map_over_cores(draw, parts, threaded=len(parts) > 1)
+    _check_pick_names(first_picks)
 
     joined = dict(first_picks)
     for name, array in first_picks.items():
@@ -150,6 +164,7 @@ class FirstStage:
         """Draw a sample for each lane of `noise`. Its "index" numbers the units as the population does."""
         keyed = self.require_keyed()
         picks = keyed.draw(noise)
+        _check_pick_names(picks)
         if keyed.units is None:
             return picks
         return picks | {"index": take(keyed.units, picks["index"])}

@@ -128,6 +128,7 @@ def checked_keywords(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        """Refuse a keyword that the function does not take, and otherwise call it."""
         for keyword in kwargs:
             if keyword not in parameter_names:
                 raise UnknownKeywordError(unknown_name_message("keyword", keyword, parameter_names))

@@ -816,6 +816,7 @@ class ImputedDesign(Design):
         return ImputedDesign(completed, self._imputed_names, self._table)
 
     def to_replicates(self, method: str, **options: Any) -> "ImputedDesign":
+        """Give every imputation the same replicate weights, as `Design.to_replicates` makes them."""
         first = self._completed[0].to_replicates(method, **options)
         if self._margins:
             # A margin may rest on an imputed column, so each imputation's replicates are calibrated afresh.
@@ -825,6 +826,7 @@ class ImputedDesign(Design):
         return ImputedDesign(completed, self._imputed_names, self._table)
 
     def fit(self, estimand: Estimand, **options: Any) -> Any:
+        """Fit the estimand to each imputation, as `Design.fit` does, and pool the fits."""
         where = options.get("where")
         domain_is_imputed = is_name(where) and where in self._imputed_names
         fits = [design.fit(estimand, **options) for design in self._completed]

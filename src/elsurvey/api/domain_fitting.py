@@ -1,6 +1,8 @@
 """`Design.fit(..., by=)`: many domains, which are solved together in batches where the estimand allows it.
 
 A domain's code is its position among the labels of `by`.
+
+A *standard* is a standard population, whose shares average the estimates of the groups within each domain.
 """
 
 import dataclasses

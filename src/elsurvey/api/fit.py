@@ -232,7 +232,8 @@ class Fit(Displayed, Immutable):
         -------
         numpy.ndarray
             The deviances, of shape (...). A deviance is infinite outside the hull, where no positive weights on the
-            sample give that value.
+            sample give that value. But on fewer than 6 df for each parameter the default statistic is quadratic, and
+            stays finite beyond the hull, as far as the variable's nature allows.
 
         Examples
         --------

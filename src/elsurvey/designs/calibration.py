@@ -3,6 +3,8 @@
 A calibration lowers the variance in one of three ways. If the rows are units and the strata keep their sizes, its
 variables become columns of u. With replicate weights, every replicate is calibrated too. Otherwise g is replaced by its
 residual on the variables. See "Calibration" in docs/designs.md.
+
+The *target* is the margins' known totals.
 """
 
 import dataclasses

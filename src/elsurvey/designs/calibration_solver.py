@@ -1,6 +1,8 @@
 """The search for weights that meet the margins, and the reason when there are none.
 
 See "Calibration" in docs/designs.md.
+
+The *target* is the margins' known totals.
 """
 
 import dataclasses
@@ -168,9 +170,11 @@ class Solver:
         )
 
     def _first_unmet_margin(self, constraints: Constraints) -> tuple[int, int]:
-        """Bisect for the first margin that cannot be met with those before it, taking the least far-fetched first.
+        """Bisect for the first margin that cannot be met together with those before it.
 
-        Return its column, and the number of margins before it.
+        The margins are ordered by (Σ w x − target)² / Σ (w x)², so those that the starting weights nearly meet come
+        first, and the blame falls on one that is far from the sample. Return its column, and the number of margins
+        before it.
         """
         weight = self.starting_weights()
         variables = constraints.variables

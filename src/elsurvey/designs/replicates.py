@@ -2,6 +2,8 @@
 
 If replicate r changes an estimate by δ, the variance is Σ c δ², where c is the replicate's *variance factor*. See the
 table of columns under "The default" in docs/method.md.
+
+A *footprint* is the pattern in which replicate weights move a domain's rows, which shows how many units it has.
 """
 
 import dataclasses
@@ -237,21 +239,26 @@ def _variance_factors(
     scale: float | None,
     factors: npt.ArrayLike | None,
 ) -> Floats:
-    """Return each replicate's c in the variance Σ c δ²: the common `scale` times its own entry of `factors`."""
+    """Return each replicate's c in the variance Σ c δ²: the common `scale` times its own entry of `factors`.
+
+    Without a `scale`, the method's usual one is taken. A stratified jackknife ("jkn") needs the factor (n − 1) / n for
+    a stratum of n units. If `factors` is not given, these are inferred from the ratios of the replicate weights to
+    `weight`. A `scale` that the user gave may include them already, so they are then applied only if it is 1.
+    """
     count = len(replicates)
     if method == "fay" and not (isinstance(rho, int | float | np.number) and 0 <= rho < 1):
         raise ElsurveyError(f'method="fay" needs rho, from 0 to below 1, as the survey documents it, not {rho!r}.')
     if method != "fay" and rho is not None:
         raise ElsurveyError(f'rho belongs to method="fay", not to {method!r}.')
 
-    must_read_factors = method == "jkn" and factors is None
+    must_infer_factors = method == "jkn" and factors is None
     if scale is None:
-        if must_read_factors:
+        if must_infer_factors:
             return _exact_jackknife_factors(weight, replicates)
         return _usual_scale(method, count, rho) * _checked_factors(factors, count)
 
     scale = check_positive("scale", scale)
-    if must_read_factors:
+    if must_infer_factors:
         return scale * _jackknife_factors_beside_scale(weight, replicates, scale) * np.ones(count)
     return scale * _checked_factors(factors, count)
 

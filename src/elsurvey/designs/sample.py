@@ -2,6 +2,9 @@
 
 `SampleArrays` holds the fields. `Sample` turns them into the parts of the dual problem of "One problem" in
 docs/method.md: the sample-size columns of u, its calibration columns, and the map from rows to its data columns.
+
+A stratum is *reached* if it holds rows of the domain. A *footprint* is the pattern in which replicate weights move a
+domain's rows, which shows how many units it has.
 """
 
 import dataclasses

@@ -5,6 +5,8 @@ needs only this part.
 
 Every array has a leading axis over samples, of length one when all share it. A unit is *random* if it was not certain
 to be drawn, so that it adds variance.
+
+A stratum is *reached* if it holds rows of the domain.
 """
 
 import functools

@@ -3,6 +3,8 @@
 `engine.columns` states the problem and defines its terms. The squared Newton decrement, "decrement" for short, is
 gradient' curvature⁻¹ gradient. It is about what the deviance has still to gain. θ is *outside the hull* if no positive
 masses meet the constraints. The objective then has no maximum, and the deviance is infinite.
+
+A unit's *tilt* is z = η'u, and the *target* is the dual problem's d.
 """
 
 import dataclasses

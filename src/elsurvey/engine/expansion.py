@@ -6,6 +6,9 @@ H its curvature −∂²L/∂η², and C = ∂²L/∂η∂θ the *coupling*. If 
     r(θ + δ) ≈ (2 L + e'H⁻¹e) + 2 (∂L/∂θ + C'H⁻¹e)'δ + δ' (∂²L/∂θ² + C'H⁻¹C) δ.
 
 β is the part of η that multiplies the estimating function g.
+
+A unit's *tilt* is z = η'u, and its *pull* a z / (1 + z) is what it loses of its share a. A *chart* is a change to
+coordinates in which a function of the parameters is itself a parameter.
 """
 
 from typing import NamedTuple

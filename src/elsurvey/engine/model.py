@@ -4,6 +4,9 @@ The estimating function has a value for each row, and the dual needs a column wi
 map between them is the design's *reduction*. See "One problem" in docs/method.md for w, q, s and a.
 
 θ may have a leading axis over lanes. Each of the model's arrays then has one too, of length one if the lanes share it.
+
+A unit's *tilt* is z = η'u, and its *pull* a z / (1 + z) is what it loses of its share a. The *target* is the dual
+problem's d. A *chart* is a change to coordinates in which a function of the parameters is itself a parameter.
 """
 
 import dataclasses

@@ -2,6 +2,8 @@
 
 This is slower and surer than `engine.joint`. In each function the columns of `nuisance` (p, any) span the directions in
 which θ may move.
+
+A *chart* is a change to coordinates in which a function of the parameters is itself a parameter.
 """
 
 from typing import cast

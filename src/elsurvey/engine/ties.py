@@ -4,6 +4,9 @@ For given masses, let Ĝⱼ(θⱼ) be equation j's total. It rises with θⱼ, s
 Ĝⱼ(low) ≤ 0 ≤ Ĝⱼ(high). Those inequalities are linear in the masses, so the problem is convex, and an active-set method
 solves it: each column of u is held at its low end, held at its high end, or dropped. The solution has multipliers
 βⱼ ≥ 0 at low ends and βⱼ ≤ 0 at high ends, and meets the inequalities of the dropped columns.
+
+A unit's *tilt* is z = η'u, and its *pull* a z / (1 + z) is what it loses of its share a. The *target* is the dual
+problem's d.
 """
 
 import dataclasses

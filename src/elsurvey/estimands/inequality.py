@@ -1,4 +1,7 @@
-"""The Gini coefficient, the quintile share ratio and the poverty gap, as Eurostat defines them."""
+"""The Gini coefficient, the quintile share ratio and the poverty gap, as Eurostat defines them.
+
+*Knots* are a sample's sorted values with their cumulative weights, between which a quantile is interpolated.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

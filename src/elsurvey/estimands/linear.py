@@ -100,6 +100,12 @@ class LinearEstimator(Estimator):
         return "mean" if self.is_mean else "total"
 
     def select(self, indices: tuple[int, ...]) -> "LinearEstimator":
+        """Return the estimator of the parameters at these `indices` alone.
+
+        It reads the same values, so each kept parameter keeps its entry of `sources`, which is its column of the values
+        or its category's code. `denominators` is empty except for ratios, and then stays so.
+        """
+
         def chosen(entries: tuple[T, ...]) -> tuple[T, ...]:
             return tuple(entries[j] for j in indices) if entries else ()
 
@@ -186,6 +192,7 @@ class MeanOrTotal(Estimand):
         return estimator, values
 
     def note_on_dropped_rows(self) -> str:
+        """Return the note that dropped rows count as zeros, which only a mean over a known population size needs."""
         if not self.is_mean or self.population_size is None:
             return ""
         return (

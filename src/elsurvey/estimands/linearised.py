@@ -50,6 +50,7 @@ class LinearisedEstimator(Estimator):
         raise NotImplementedError
 
     def problem(self, rows: Rows) -> Problem:
+        """Pose the statistic of `linearised` as the total of its derivative, once its shapes are checked."""
         with np.errstate(all="ignore"):
             statistic = self.linearised(rows)
         self._check_shapes(statistic)

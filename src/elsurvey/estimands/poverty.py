@@ -2,6 +2,8 @@
 
 See "Estimands" in docs/method.md. A *wave* is one year's incomes: the present ones first, and then any earlier ones.
 Each wave's median is a nuisance parameter, whose coordinate is u − ½ as in `quantile.py`.
+
+*Knots* are a sample's sorted values with their cumulative weights, between which a quantile is interpolated.
 """
 
 from collections.abc import Sequence

@@ -178,6 +178,7 @@ class QuantileEstimator(Estimator):
     kernel_data = ("orders",)
 
     def select(self, indices: tuple[int, ...]) -> "QuantileEstimator":
+        """Return the estimator of the quantiles at these `indices`. `sources` holds each one's column of the values."""
         return QuantileEstimator(
             names=tuple(self.names[j] for j in indices),
             sources=tuple(self.sources[j] for j in indices),

@@ -109,6 +109,8 @@ class BinomialLikelihood(ColumnLikelihood):
         return xp.where(self._is_proportion, variance, self.variance[:, 0])[:, None, None]
 
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
+        """Return the binomial deviance for the lanes that hold a proportion, and that of the column for the rest."""
+
         def of_column(samples: Ints, values: Floats) -> Outcome:
             return ColumnLikelihood._profile(self, samples, index, values)
 

@@ -57,6 +57,8 @@ class Either(InfluenceLikelihood):
         return outcome
 
     def _profile(self, samples: Ints, index: Index, values: Floats) -> Outcome:
+        """Profile each lane by the likelihood that serves its sample, the usual one or the exceptional."""
+
         def profile(likelihood: Likelihood, samples: Ints, values: Floats) -> Outcome:
             return likelihood.profile(samples, index, values)
 

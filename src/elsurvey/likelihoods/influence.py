@@ -1,6 +1,9 @@
 """One column of u for each parameter. Fits on one design share their units, so their columns can stand side by side.
 
 The notation is that of "The default" in docs/method.md. A unit's `share` is its a.
+
+A domain's *pool* is the units that carry its variance. A unit is *reached* if it holds rows to which g applies. A
+*footprint* is the pattern in which replicate weights move a domain's rows, which shows how many units it has.
 """
 
 import dataclasses

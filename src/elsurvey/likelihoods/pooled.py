@@ -4,6 +4,9 @@ With M imputations, the columns are stacked with shares a / M, which gives the f
 then be divided by 1 + ρ, where ρ = (1 + 1/M) tr(B V⁻¹) / k and B is the covariance of the fits' estimates. That is the
 same as to divide the shares by 1 + ρ and multiply the columns by it. So a pooled fit is one more `Influence`, whose
 variance is 1 + ρ times V. See "Imputations" in docs/method.md.
+
+A domain's *pool* is the units that carry its variance. A unit is *reached* if it holds rows to which g applies. A
+*footprint* is the pattern in which replicate weights move a domain's rows, which shows how many units it has.
 """
 
 import dataclasses

@@ -144,6 +144,7 @@ class SharesLikelihood(InfluenceLikelihood):
         binomial_deviance = None if self._binomial is None else self._binomial.traceable()
 
         def deviance(values: Floats) -> Floats:
+            """Complete the given shares to a full set, and return its multinomial or binomial deviance."""
             theta = self._completed(values / self._whole[0])
             if binomial_deviance is None:
                 return self._multinomial_deviance(np.zeros(1, int), theta[None])[0]

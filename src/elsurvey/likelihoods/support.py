@@ -48,10 +48,17 @@ class DomainSupport:
         has_valid_data: Mask,
         footprints: tuple[Footprint, ...] = (),
     ) -> "DomainSupport":
-        """Count the domain's units in each sample, and derive its status and its df from the counts."""
+        """Count the domain's units in each sample, and derive its status and its df from the counts.
+
+        `units_with_rows` (samples, units) marks the units that hold rows of the domain. `reached_units` marks those
+        that hold any row to which g applies, as rows outside the domain do for a poverty line. A footprint is the
+        pattern in which replicate weights move one domain's rows. A design without replicates has none, and a union of
+        domains has one for each.
+        """
         unit_count, non_certainty_count, df = sample.count_units_and_df(units_with_rows)
         if len(footprints) == 1:
             # Replicates hide the units, but their pattern shows a domain that lies in one cluster or never moves.
+            # With several footprints, what holds for one domain need not hold for their union.
             unit_count = np.where(footprints[0].is_one_cluster, 1, unit_count)
             non_certainty_count = non_certainty_count * (footprints[0].rank > 0)
 

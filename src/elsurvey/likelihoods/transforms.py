@@ -126,6 +126,7 @@ class Stacked(Transform):
         return np.hstack(blocks)[:, list(outputs)]
 
     def jacobian(self, point: Floats) -> Floats:
+        """Stack the parts' Jacobians. Each is zero in the parameters that its function does not take."""
         blocks = []
         for function, arguments in self.parts:
             block = np.zeros((function.count, len(point)))
@@ -147,6 +148,7 @@ class Prediction(Transform):
         return len(self.terms) * max(1, len(self.estimator.outcomes))
 
     def values(self, points: Floats, outputs: Index) -> Floats:
+        """Predict at each point. The outputs run through the rows of `terms`, and within a row through its outcomes."""
         outcome_count = self.count // len(self.terms)
         row, outcome = np.divmod(outputs, outcome_count)
         # These have the shape (points, outputs, outcomes), and each output takes its own outcome.

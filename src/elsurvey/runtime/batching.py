@@ -247,7 +247,12 @@ class Batch:
             return self._compiled(kernel, lanes)(self._data, lanes, used)
 
     def _call_and_fetch(self, kernel: Kernel, lanes: tuple[PyTree, ...], used: int, feed: Feed | None) -> PyTree:
-        """Make one call, after that of the `feed` if there is one, and return its results as NumPy arrays."""
+        """Make one call of the kernel, and return its results as NumPy arrays.
+
+        `lanes` holds each seat's problem and arguments. Each device runs only its first `used` seats. A
+        `feed` is another kernel, such as a study's draw, that runs on the same lanes first. Its results stay on the
+        devices, and become this kernel's last argument.
+        """
         with devices.call_slot(self._mesh):
             if feed is not None:
                 lanes = (*lanes, feed.batch._call(feed.kernel, lanes, used))
@@ -267,7 +272,7 @@ class Batch:
         `problems` and each leaf of `arguments` have a leading axis over lanes, of which there is at least one.
 
         On CPU a call into XLA runs several `blocks`, which hides Python's overhead, but by default only one if a
-        lane's arguments or results are `bulky`.
+        lane's arguments or results are `bulky`. A `feed` is a kernel that runs first, and gives one more argument.
         """
         if self.is_traced or is_traced(jax.tree.leaves(arguments)):
             one_lane = functools.partial(run_lane, kernel, self._structure, self._leaves)

@@ -8,13 +8,13 @@ from collections.abc import Callable, Hashable
 from elsurvey.engine.branches import unneeded_branches
 from elsurvey.runtime.costs import compile_setting
 
-# For each part of a kernel, the branches that it leaves out.
-Pruning = tuple[frozenset[str], ...]
+# For each part of a kernel, the branches that it leaves out. One such choice is called a pruning.
+BranchesLeftOut = tuple[frozenset[str], ...]
 
 # Each of the two caches is emptied when it has this many entries.
 _MOST_KEPT = 1024
-_pruning_by_work: dict[Hashable, Pruning] = {}
-_prunings_by_shape: dict[Hashable, list[Pruning]] = {}  # for each shape, the prunings of its kernels
+_pruning_by_work: dict[Hashable, BranchesLeftOut] = {}
+_prunings_by_shape: dict[Hashable, list[BranchesLeftOut]] = {}  # for each shape, the prunings of its kernels
 
 
 def branches_unneeded_in_numpy(*pilots: Callable[[], object]) -> frozenset[str]:
@@ -23,7 +23,7 @@ def branches_unneeded_in_numpy(*pilots: Callable[[], object]) -> frozenset[str]:
         return unneeded_branches(*pilots)
 
 
-def remembered_pilot(work: Hashable, pilot: Callable[[], Pruning]) -> Pruning:
+def remembered_pilot(work: Hashable, pilot: Callable[[], BranchesLeftOut]) -> BranchesLeftOut:
     """Return `pilot()`, which is run once for each key `work`, as it costs as much as a thousand quick replicates."""
     pruning = _pruning_by_work.get(work)
     if pruning is None:
@@ -34,7 +34,7 @@ def remembered_pilot(work: Hashable, pilot: Callable[[], Pruning]) -> Pruning:
     return pruning
 
 
-def pruning_to_share(shape: Hashable, wanted: Pruning) -> Pruning:
+def pruning_to_share(shape: Hashable, wanted: BranchesLeftOut) -> BranchesLeftOut:
     """Return the pruning of an earlier kernel of this shape, if that kernel holds every branch that is needed.
 
     Otherwise return the `wanted` pruning, and record it for later work to share.

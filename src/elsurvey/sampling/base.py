@@ -2,6 +2,8 @@
 
 A sampler holds only its arguments. Matched to a population it gives a `Plan`, which draws the rows of samples, and the
 plan's `Declaration` turns those rows into a design. docs/extending/sampler.md shows how to add a sampler.
+
+*Picks* are the drawn rows, as a dict of arrays such as "index" and "weight".
 """
 
 import functools

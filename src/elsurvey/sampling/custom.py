@@ -1,4 +1,8 @@
-"""Users' own designs: a function that draws a sample, or samples that were drawn elsewhere."""
+"""Users' own designs: a function that draws a sample, or samples that were drawn elsewhere.
+
+A *plan* is a sampler that has been matched to a population. *Picks* are the drawn rows, as a dict of arrays such as
+"index" and "weight".
+"""
 
 import hashlib
 from collections.abc import Callable

@@ -1,6 +1,9 @@
 """Samples of several sizes brought to one, so that they share a compiled analysis.
 
 The rows that fill the room repeat the last one that was drawn. They have no weight, and their units do not exist.
+
+The *room* is that common size. A *plan* is a sampler that has been matched to a population. *Picks* are the drawn rows,
+as a dict of arrays such as "index" and "weight".
 """
 
 import dataclasses

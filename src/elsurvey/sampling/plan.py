@@ -1,4 +1,7 @@
-"""A sampler matched to a population: what draws its samples, under an integer seed or under a key."""
+"""A sampler matched to a population: what draws its samples, under an integer seed or under a key.
+
+*Picks* are the drawn rows, as a dict of arrays such as "index" and "weight".
+"""
 
 from typing import ClassVar
 

@@ -1,4 +1,8 @@
-"""Poisson and Bernoulli sampling, whose sample size is random."""
+"""Poisson and Bernoulli sampling, whose sample size is random.
+
+A *plan* is a sampler that has been matched to a population. *Picks* are the drawn rows, as a dict of arrays such as
+"index" and "weight".
+"""
 
 import dataclasses
 

@@ -3,6 +3,9 @@
 A draw is one cluster that the first stage took. A sample's rows are laid out in one of two ways. In the dense layout
 each draw has m rows, and a shorter cluster leaves some as padding. In the ragged layout the draws' rows follow each
 other, and all the padding comes last, in the last draw. Padding repeats its draw's last row, with zero weight.
+
+A *plan* is a sampler that has been matched to a population. *Picks* are the drawn rows, as a dict of arrays such as
+"index" and "weight".
 """
 
 import dataclasses

@@ -1,4 +1,10 @@
-"""A study's traceable work, made ready for its two kernels: one that draws under a key, and one that analyses."""
+"""A study's traceable work, made ready for its two kernels: one that draws under a key, and one that analyses.
+
+A *target* is one estimand in one domain, with its true and null values. A *plan* is a sampler that has been matched to
+a population. *Picks* are the drawn rows, as a dict of arrays such as "index" and "weight". A *room* is the size to
+which samples are padded, so that several sizes share a kernel. A *feed* is the kernel that draws, whose results stay on
+the device for the kernel that analyses.
+"""
 
 import dataclasses
 import functools

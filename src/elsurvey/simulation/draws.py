@@ -1,4 +1,9 @@
-"""The rows of each replicate's sample, drawn from a key or from a whole number."""
+"""The rows of each replicate's sample, drawn from a key or from a whole number.
+
+A *plan* is a sampler that has been matched to a population. *Picks* are the drawn rows, as a dict of arrays such as
+"index" and "weight". A *room* is the size to which samples are padded, so that several sizes share a kernel. A *feed*
+is the kernel that draws, whose results stay on the device for the kernel that analyses.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,8 @@
-"""How a checkpoint knows users' functions again. This is a stored format: see "Format, version 3" in docs/scale.md."""
+"""How a checkpoint knows users' functions again. This is a stored format: see "Format, version 3" in docs/scale.md.
+
+A *plan* is a sampler that has been matched to a population. *Picks* are the drawn rows, as a dict of arrays such as
+"index" and "weight".
+"""
 
 import hashlib
 import re

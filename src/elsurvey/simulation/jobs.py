@@ -1,6 +1,9 @@
 """Part of the work on a chunk of replicates, as a job for the driver: in a kernel, or by the same steps in NumPy.
 
 In this module `rows` are always rows of the chunk's records, each of which is one replicate.
+
+A *target* is one estimand in one domain, with its true and null values. A *plan* is a sampler that has been matched to
+a population. *Picks* are the drawn rows, as a dict of arrays such as "index" and "weight".
 """
 
 import dataclasses

@@ -1,4 +1,8 @@
-"""The analysis of one replicate as one function for XLA: users' functions, and every target's intervals."""
+"""The analysis of one replicate as one function for XLA: users' functions, and every target's intervals.
+
+A *target* is one estimand in one domain, with its true and null values. *Picks* are the drawn rows, as a dict of arrays
+such as "index" and "weight".
+"""
 
 import dataclasses
 from collections.abc import Hashable

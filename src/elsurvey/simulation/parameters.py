@@ -1,4 +1,7 @@
-"""The true values and null values of a study's parameters, which turn its subjects into targets."""
+"""The true values and null values of a study's parameters, which turn its subjects into targets.
+
+A *subject* is one estimand in one domain. With those values it is a *target*.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,7 @@
-"""What is kept of each replicate."""
+"""What is kept of each replicate.
+
+A *target* is one estimand in one domain, with its true and null values.
+"""
 
 from typing import NamedTuple
 

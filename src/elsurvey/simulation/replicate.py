@@ -1,4 +1,8 @@
-"""A replicate, from the rows that were drawn to its design and columns. A kernel traces it, or the host runs it."""
+"""A replicate, from the rows that were drawn to its design and columns. A kernel traces it, or the host runs it.
+
+A *plan* is a sampler that has been matched to a population. *Picks* are the drawn rows, as a dict of arrays such as
+"index" and "weight".
+"""
 
 import dataclasses
 from typing import NamedTuple

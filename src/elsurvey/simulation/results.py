@@ -1,4 +1,7 @@
-"""The replicates of a finished study, and their summary."""
+"""The replicates of a finished study, and their summary.
+
+A *target* is one estimand in one domain, with its true and null values.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -2,6 +2,9 @@
 
 See "When work is compiled" in docs/scale.md. The choice adds to this process's tally of work, so a study that is
 repeated often enough comes to be compiled.
+
+A *target* is one estimand in one domain, with its true and null values. A *plan* is a sampler that has been matched to
+a population. A *room* is the size to which samples are padded, so that several sizes share a kernel.
 """
 
 from collections.abc import Hashable

@@ -44,6 +44,7 @@ def _positions_read_by(function: ValuesOfRow) -> tuple[int, ...]:
     positions: list[int] = []
 
     def note_positions(placeholder: jax.Array) -> Sequence[Scalar]:
+        """Call the function on a row of placeholders, and record in `positions` which entries it reads."""
         row: dict[int, jax.Array] = defaultdict(lambda: placeholder)  # it gains each position that is looked up
         values = function(row)
         positions[:] = row

@@ -1,4 +1,8 @@
-"""From the arguments of `simulate` to a `Study`. A fault in them is refused here, before any replicate is run."""
+"""From the arguments of `simulate` to a `Study`. A fault in them is refused here, before any replicate is run.
+
+A *subject* is one estimand in one domain. With its true and null values it is a *target*. A *plan* is a sampler that
+has been matched to a population. *Picks* are the drawn rows, as a dict of arrays such as "index" and "weight".
+"""
 
 import dataclasses
 from collections.abc import Hashable

@@ -1,6 +1,8 @@
 """What a checkpoint records to tell studies apart.
 
 This is a stored format, so no key or value may change. See "Format, version 3" in docs/scale.md.
+
+A *subject* is one estimand in one domain.
 """
 
 import hashlib

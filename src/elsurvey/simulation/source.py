@@ -1,4 +1,7 @@
-"""Where a replicate's columns come from: the population, a model that generates it, and an alteration of the sample."""
+"""Where a replicate's columns come from: the population, a model that generates it, and an alteration of the sample.
+
+*Picks* are the drawn rows, as a dict of arrays such as "index" and "weight".
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping

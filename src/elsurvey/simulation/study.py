@@ -1,4 +1,7 @@
-"""All that a worker needs to compute any replicate, and which parts of that work a kernel can take."""
+"""All that a worker needs to compute any replicate, and which parts of that work a kernel can take.
+
+A *target* is one estimand in one domain, with its true and null values.
+"""
 
 import functools
 from collections.abc import Iterable

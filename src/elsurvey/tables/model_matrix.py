@@ -223,6 +223,7 @@ def _levels_in_whole_table(expression: Expression, table: Table) -> list[Any] | 
     """
 
     def find_levels() -> list[Any] | None:
+        """Return the expression's levels on the table's complete rows, or None if it is not categorical or fails."""
         is_complete = ~table.missing(sources_of(expression, table).values())
         try:
             factor = _evaluate_afresh(expression, table, is_complete)

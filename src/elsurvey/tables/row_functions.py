@@ -92,6 +92,7 @@ def text_levels(table: Table, name: str) -> list[str] | None:
     """
 
     def read_levels() -> list[str] | None:
+        """Return the column's levels in the whole table if they are all text, or else None."""
         series = table.whole.series(name)
         if series.dtype.kind in NUMERIC_KINDS + DATE_AND_COMPLEX_KINDS:
             return None

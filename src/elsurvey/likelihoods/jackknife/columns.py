@@ -5,6 +5,8 @@ jackknife's is c (A − Aᵢ)⁻¹ tᵢ. See rule 1 of "The default" in docs/met
 
 A problem is solved in coordinates of its own, and `problem.to_parameters` turns a change in those into a change in the
 parameters. For a mean both are single numbers, g is y − θ, and A is the sum of the weights.
+
+A domain's *pool* is the units that carry its variance.
 """
 
 from typing import NamedTuple

@@ -226,6 +226,9 @@ def _delete_factored(linear: Floats, inverse: Matrices, left: Floats, right: Flo
     else:
         left = xp.matmul(left, inverse.mT)
     small = _solve_deletions(xp.matmul(right, left.mT), xp.vecdot(right, linear[:, None, :]))
+
+    # A singular system leaves some directions undetermined, which are its null vectors. If v is one of the small
+    # system, (I − right L') v = 0, then L' v is one of the full system I − L' right. `left` now holds L.
     null_vectors = None
     if small.null_vectors is not None:
         null_vectors = left[small.may_be_singular].mT @ small.null_vectors

@@ -1,6 +1,8 @@
 """The deviance on fixed columns, in which θ enters through d = θ̂ − θ alone.
 
 See rules 2 to 4 of "The default" in docs/method.md.
+
+A domain's *pool* is the units that carry its variance. The *target* is d in the dual problem's own scale.
 """
 
 import functools

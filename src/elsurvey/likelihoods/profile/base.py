@@ -1,6 +1,8 @@
 """A likelihood that the engine evaluates: its linearisation, its statuses, and the minimiser over nuisances.
 
 See "How ends and profiles are found" in docs/method.md.
+
+A domain's *pool* is the units that carry its variance.
 """
 
 import functools

@@ -1,4 +1,9 @@
-"""Smooth functions of a fit's parameters. The function becomes a coordinate, and the others are profiled out."""
+"""Smooth functions of a fit's parameters. The function becomes a coordinate, and the others are profiled out.
+
+A *chart* is a change to coordinates in which a function of the parameters is itself a parameter. The *ridge* is the
+line on which Wald's quadratic form is least, given the coordinates that are held. A *frame* has two sets of directions:
+`along` moves the held coordinates on the ridge, and `across` leaves them alone.
+"""
 
 import dataclasses
 import functools

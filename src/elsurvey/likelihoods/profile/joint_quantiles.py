@@ -1,4 +1,8 @@
-"""Several quantiles together, with no response model."""
+"""Several quantiles together, with no response model.
+
+*Knots* are a sample's sorted values with their cumulative weights, between which a quantile is interpolated. A row's
+*ramp* is the linear rise, from 0 to 1, of its indicator of lying below the quantile.
+"""
 
 import numpy as np
 

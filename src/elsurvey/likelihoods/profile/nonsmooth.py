@@ -2,6 +2,10 @@
 
 A quantile's coordinate is its position in the distribution function, less its order. In that coordinate r is
 continuous, and a tied value stands for a whole range of it. See "Estimands" in docs/method.md.
+
+*Knots* are a sample's sorted values with their cumulative weights, between which a quantile is interpolated. The
+*ridge* is the line on which Wald's quadratic form is least, given the coordinates that are held. A *frame* has two sets
+of directions: `along` moves the held coordinates on the ridge, and `across` leaves them alone.
 """
 
 import functools
@@ -112,7 +116,12 @@ class NonSmoothLikelihood(ProfileLikelihood):
         return Frame(assign(along, nonsmooth_entries, np.eye(count)), assign(across, nonsmooth_entries, 0))
 
     def _deviance_at(self, samples: Ints, points: Floats) -> Floats:
-        """Return r at these values of the nonsmooth coordinates, minimised over any smooth ones."""
+        """Return r at `points` (lanes, nonsmooth) of the nonsmooth coordinates, minimised over any smooth ones.
+
+        The columns of `along` each move one nonsmooth coordinate by one unit, and take the smooth ones to where Wald's
+        quadratic form is least. That gives the start. The minimiser then moves by the columns of `across`, which change
+        only the smooth coordinates.
+        """
         if self.size == self.problem.nonsmooth:
             return self._deviances(samples, points).value
         along, across = self._smooth_frame

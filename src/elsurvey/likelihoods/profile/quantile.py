@@ -1,6 +1,9 @@
 """One quantile, which ties may hold still and the sample may miss.
 
 See rules 7 and 8 of "The default" in docs/method.md.
+
+*Knots* are a sample's sorted values with their cumulative weights, between which a quantile is interpolated. A row's
+*ramp* is the linear rise, from 0 to 1, of its indicator of lying below the quantile.
 """
 
 import functools

@@ -2,6 +2,8 @@
 
 The ridge is the line through the estimate on which Wald's quadratic form is least, given the parameters that are held.
 A profile starts there. A valley is a local minimum of r over the nuisance directions.
+
+A *frame* has two sets of directions: `along` moves the held coordinates on the ridge, and `across` leaves them alone.
 """
 
 import functools

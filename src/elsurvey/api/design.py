@@ -5,7 +5,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, overload
 
 import numpy as np
@@ -19,11 +19,11 @@ from elsurvey.api.domains import DomainFits
 from elsurvey.api.fit import Fit
 from elsurvey.api.fitting import Fitting, causes_of_failure
 from elsurvey.api.groups import unlabelled_rows
-from elsurvey.api.imputed import CompletedData, read_imputations
+from elsurvey.api.imputed import CompletedData, SpentColumns, read_imputations
 from elsurvey.api.independence import independence_test, independence_tests_by
 from elsurvey.api.margins import margin_table
 from elsurvey.api.pooling import pool
-from elsurvey.api.replicates import read_replicate_weights
+from elsurvey.api.replicates import read_replicate_weights, replicate_column_names
 from elsurvey.api.standardising import fit_standardised, read_standard
 from elsurvey.api.testing import TestResult
 from elsurvey.designs.calibration import calibrate
@@ -135,11 +135,15 @@ class Design(Displayed, Immutable):
                 small_sample=small_sample,
             )
         scheme = "with replacement" if fpc is None else "without replacement"
-        self._initialise(table, sample, scheme)
+        self._initialise(table, sample, scheme, [weight, prob, strata, cluster, fpc])
 
-    def _initialise(self, table: Table, sample: Sample, scheme: str) -> None:
-        """Set the state of an uncalibrated design. `scheme` says in words how the sample was drawn."""
+    def _initialise(self, table: Table, sample: Sample, scheme: str, arguments: Iterable[Any]) -> None:
+        """Set the state of an uncalibrated design.
+
+        `scheme` says in words how the sample was drawn, and `arguments` are those from which it was read.
+        """
         self._table = table
+        self._spent_columns = SpentColumns.of_declaration(table, arguments)
         self._sample = sample
         self._scheme = scheme
         self._uncalibrated = sample
@@ -150,10 +154,10 @@ class Design(Displayed, Immutable):
         warn_of_small_strata(sample)
 
     @classmethod
-    def _from_sample(cls, table: Table, sample: Sample, scheme: str) -> "Design":
+    def _from_sample(cls, table: Table, sample: Sample, scheme: str, arguments: Iterable[Any] = ()) -> "Design":
         """Make a design from a sample that is checked already, without the constructor's reading of arguments."""
         design = cls.__new__(cls)
-        design._initialise(table, sample, scheme)
+        design._initialise(table, sample, scheme, arguments)
         return design
 
     @classmethod
@@ -221,7 +225,8 @@ class Design(Displayed, Immutable):
                 table, weight, replicates, comes_in_fours=comes_in_fours
             )
         sample = replicate_sample(main_weight, replicate_weights, method, rho=rho, scale=scale, factors=factors, df=df)
-        return cls._from_sample(table, sample, _replicate_scheme(sample, method))
+        arguments = [weight, *replicate_column_names(table, replicates)]
+        return cls._from_sample(table, sample, _replicate_scheme(sample, method), arguments)
 
     @classmethod
     @checked_keywords
@@ -260,7 +265,7 @@ class Design(Displayed, Immutable):
         """
         table = Table(data)
         sample = read_poisson(table, prob=prob, cluster=cluster, small_sample=small_sample)
-        return cls._from_sample(table, sample, "Poisson sampling")
+        return cls._from_sample(table, sample, "Poisson sampling", [prob, cluster])
 
     @classmethod
     @checked_keywords
@@ -327,7 +332,8 @@ class Design(Displayed, Immutable):
                 within_weight=within_weight,
                 small_sample=small_sample,
             )
-        return cls._from_sample(table, sample, "Rao-Hartley-Cochran")
+        arguments = [size, group_total, group_count, strata, cluster, within_weight]
+        return cls._from_sample(table, sample, "Rao-Hartley-Cochran", arguments)
 
     @checked_keywords
     def calibrate(
@@ -393,6 +399,7 @@ class Design(Displayed, Immutable):
         )
         design = copy.copy(self)
         design._margins = reconcile_margins((*self._margins, *new_margins), sampled)
+        design._spent_columns = self._spent_columns.with_margins([totals, means, quantiles])
 
         if distance is not _PREVIOUS_DISTANCE and distance != self._distance:
             design._distance = distance
@@ -460,6 +467,9 @@ class Design(Displayed, Immutable):
         The new names serve wherever a column does, and may replace columns that have gaps. A column that is computed
         from an imputed one needs a list of its own, unless a formula computes it.
 
+        The design is the same in every imputation, so its own columns cannot be imputed. If the weights differ, declare
+        a design for each imputation and use `pool`. To calibrate on an imputed column, call `calibrate` afterwards.
+
         Parameters
         ----------
         columns : dict
@@ -480,6 +490,7 @@ class Design(Displayed, Immutable):
         (array([51.25]), array([3.26]))
         """
         columns_by_imputation = read_imputations(columns, self._imputed_names, len(self._imputations))
+        self._spent_columns.refuse_to_impute(columns, self._table, self._uncalibrated.weight[0])
         count = len(columns_by_imputation)
         designs = self._imputations if self._imputed_names else [self] * count
         completed = [
@@ -699,7 +710,8 @@ class Design(Displayed, Immutable):
 
         A numeric column gives its mean and interval. A Boolean or 0/1 column, and each category of a text or
         categorical one, gives its unweighted count, then its weighted share and interval. The p-value is that of the
-        groups in a linear model for a mean, and that of `independence` for shares.
+        groups in a linear model for a mean, and that of `independence` for shares. Text counts as categories even if it
+        looks like numbers, as "01" and "3+" do.
 
         Parameters
         ----------
@@ -711,7 +723,7 @@ class Design(Displayed, Immutable):
             A Boolean column or mask that marks a domain. The whole design is kept, as it must be for the variance.
         missing : {"error", "drop"}, default "error"
             "error" refuses missing values. With "drop" each variable uses its own complete rows, and the others are
-            counted.
+            counted. A variable with no complete row has only that count.
         level : float, default 0.95
             The confidence level.
         numbers : bool, default False

@@ -41,7 +41,20 @@ class Displayed:
         if frame is not None:
             body += _formatted(frame).to_html(index_names=False, max_rows=_MOST_ROWS, border=0)
         body += "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+        return _kept_from_mathjax(body)
+
+
+class LabelledFrame(pd.DataFrame):
+    """A frame whose labels a notebook shows as they are written. MathJax would typeset "$10-$20" in a plain one."""
+
+    def _repr_html_(self) -> str | None:
+        """Return pandas' own HTML, or None if its options turn that off."""
+        body = super()._repr_html_()  # type: ignore[misc]  # the stubs lack it
+        return None if body is None else _kept_from_mathjax(body)
+
+
+def _kept_from_mathjax(body: str) -> str:
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def _formatted(frame: pd.DataFrame) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from elsurvey.api.categories import labels_with_all_categories
 from elsurvey.api.domains import domain_labels
 from elsurvey.engine.arrays import Ints, Mask
 from elsurvey.errors import ElsurveyError
@@ -36,7 +37,13 @@ def unlabelled_rows(what: str, codes: Ints, domain: Mask, missing: str) -> Mask:
     return unlabelled
 
 
-def stacked_codes(labels_by_imputation: Sequence[Labels], what: str) -> Ints:
+def read_categories(tables: Sequence[Table], name: str) -> Labels:
+    """Read a column with the categories of all the imputations' tables. The codes' shape is (imputations, rows)."""
+    labels_by_imputation = labels_with_all_categories([table.labels(name) for table in tables])
+    return Labels(_stacked_codes(labels_by_imputation, f"Column {name!r}"), labels_by_imputation[0].levels)
+
+
+def _stacked_codes(labels_by_imputation: Sequence[Labels], what: str) -> Ints:
     """Stack a column's codes to the shape (imputations, rows). Refuse imputations whose categories differ."""
     first, *others = labels_by_imputation
     if not others:
@@ -51,5 +58,5 @@ def read_groups(tables: Sequence[Table], by: Any, domains: Mask, missing: str) -
     readings = [domain_labels(table, by, domain) for table, domain in zip(tables, domains)]
     variable_names, first_labels = readings[0]
     what = describe_argument(by, "by")
-    codes = stacked_codes([labels for _, labels in readings], what)
+    codes = _stacked_codes([labels for _, labels in readings], what)
     return Groups(variable_names, first_labels.levels, codes, unlabelled_rows(what, codes, domains, missing))

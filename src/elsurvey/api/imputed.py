@@ -1,14 +1,16 @@
 """The argument of `Design.imputed`, and the data of one imputation."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from elsurvey.designs.sample import Sample
-from elsurvey.engine.arrays import Mask
+from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.errors import ElsurveyError, list_for_message
 from elsurvey.estimands.variables import read_domain
+from elsurvey.tables.crossing import listed_columns
 from elsurvey.tables.table import Table, is_name
 
 _EXAMPLE = "{'score': ['PV1', 'PV2', 'PV3']}"
@@ -24,6 +26,47 @@ class CompletedData(NamedTuple):
         """Mark the rows of positive weight for which `where` holds."""
         domain, _ = read_domain(self.table, self.sample.weight[0] > 0, where, missing)
         return domain
+
+
+class SpentColumns(NamedTuple):
+    """The names of the columns that a design's sample was made from. It never reads them again, imputed or not."""
+
+    declared: frozenset[Hashable]  # as weights, strata, clusters and the like
+    calibrated: frozenset[Hashable] = frozenset()
+
+    @classmethod
+    def of_declaration(cls, table: Table, arguments: Iterable[Any]) -> "SpentColumns":
+        """Find the names among a design's arguments. Each is None, a name, an array, or a list of those."""
+        columns = (column for argument in arguments for column in listed_columns(table, argument))
+        return cls(frozenset(filter(is_name, columns)))
+
+    def with_margins(self, arguments: Iterable[Any]) -> "SpentColumns":
+        """Add the names in arguments of `calibrate`. Each is None, or has figures by a name or a tuple of names."""
+        keys = [key for figures in arguments if figures is not None for key, _ in figures.items()]
+        names = {name for key in keys for name in (key if isinstance(key, tuple) else [key])}
+        return self._replace(calibrated=self.calibrated | names)
+
+    def refuse_to_impute(self, names: Iterable[Hashable], table: Table, weights: Floats) -> None:
+        """Refuse to impute a spent column, which would leave the design as it is. `weights` are the declared ones."""
+        for name in names:
+            if name in self.declared or _holds_weights(table, name, weights):
+                raise ElsurveyError(
+                    f"Column {name!r} declares the design, which imputed() leaves as it is. For weights that differ "
+                    "between the imputations, declare a design for each and pass their fits to pool(). To impute the "
+                    "column as a variable alone, give it another name."
+                )
+            if name in self.calibrated:
+                raise ElsurveyError(
+                    f"The weights are calibrated on column {name!r} already, and would not follow its imputations. "
+                    "Call imputed() before calibrate(). To keep these weights, give the imputed column another name."
+                )
+
+
+def _holds_weights(table: Table, name: Hashable, weights: Floats) -> bool:
+    """Return whether the table has a column of this name that equals the weights, as after `weight=data["w"]`."""
+    if table.names.count(name) != 1 or table.series(name).dtype.kind not in "iuf":
+        return False
+    return np.array_equal(table.series(name).to_numpy(float, na_value=np.nan), weights)
 
 
 def check_imputation_count(count: int) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from elsurvey.api.groups import read_groups, stacked_codes, unlabelled_rows
+from elsurvey.api.groups import read_categories, read_groups, unlabelled_rows
 from elsurvey.api.imputed import CompletedData
 from elsurvey.api.testing import TestResult
 from elsurvey.designs.sample import Sample
@@ -76,9 +76,8 @@ def _read_categories(
     if column_name(names[0], "a") == column_name(names[1], "b"):
         raise ElsurveyError(f"independence needs two different columns, not {names[0]!r} twice.")
     domain = np.stack([data.domain(where, missing) for data in completed])
-    codes = np.stack(
-        [stacked_codes([data.table.labels(name) for data in completed], f"Column {name!r}") for name in names]
-    )
+    tables = [data.table for data in completed]
+    codes = np.stack([read_categories(tables, name).codes for name in names])
     first_gaps = unlabelled_rows(f"Column {names[0]!r}", codes[0], domain, missing)
     second_gaps = unlabelled_rows(f"Column {names[1]!r}", codes[1], domain, missing)
     return codes, domain & ~first_gaps & ~second_gaps

@@ -5,6 +5,7 @@ from typing import Any, cast, overload
 
 import numpy as np
 
+from elsurvey.api.categories import fits_with_all_categories
 from elsurvey.api.domains import DomainBatch, DomainFits
 from elsurvey.api.fit import Fit
 from elsurvey.api.imputed import check_imputation_count
@@ -48,6 +49,8 @@ def pool(fits: Iterable[Any], *, rows_may_differ: bool = False) -> Fit | DomainF
     With M fits, the estimate is their mean. `se` is Rubin's, from U + (1 + 1/M) B, where U is the mean of their
     covariances and B the covariance of their estimates. The likelihood counts the variance between the imputations
     too, and its degrees of freedom are Barnard and Rubin's.
+
+    In `proportion` and `total`, a category that an imputation lacks has a share or a count of zero there.
 
     References
     ----------
@@ -118,6 +121,7 @@ class PooledFit(Fit):
 
 def _pool_fits(fits: Sequence[Fit]) -> Fit:
     """Pool one fit from each imputation, after checking that they estimate the same thing on the same design."""
+    fits = fits_with_all_categories(fits)
     _check_same_labels(
         [fit.names for fit in fits],
         kind="parameters",

@@ -1,7 +1,7 @@
 """From the arguments of `Design.replicate` to checked columns of weights."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +56,20 @@ def read_replicate_weights(
     return main_weight, Replicates(tuple(columns.values()))
 
 
+def replicate_column_names(table: Table, replicates: Any) -> list[Hashable]:
+    """List the names of the columns that the argument `replicates` gives. An array of weights gives none."""
+    if isinstance(replicates, str | re.Pattern):
+        return list(_matching_names(table, replicates))
+    if isinstance(replicates, pd.DataFrame):
+        return list(replicates.columns)
+    return list(replicates) if _lists_names(replicates) else []
+
+
+def _lists_names(replicates: Any) -> bool:
+    is_sequence = isinstance(replicates, list | tuple | pd.Index | pd.Series | np.ndarray)
+    return is_sequence and all(map(is_name, replicates))
+
+
 def _read_columns(table: Table, sources: Mapping[str, Any], main_weight: Floats) -> dict[str, _Replicate]:
     """Read each replicate's column, on several threads if the table is long. The keys are those of `sources`."""
     unsampled_rows = np.flatnonzero(main_weight == 0)
@@ -85,8 +99,7 @@ def _sources_of_replicates(table: Table, replicates: Any) -> dict[str, Any]:
         replicate_table = Table(replicates)
         replicates = np.stack([replicate_table.numbers(name) for name in replicate_table.names], axis=1)
 
-    is_sequence = isinstance(replicates, list | tuple | pd.Index | pd.Series | np.ndarray)
-    if is_sequence and all(map(is_name, replicates)):
+    if _lists_names(replicates):
         if len(set(replicates)) < len(replicates):
             raise ElsurveyError("replicates names a column twice.")
         return {describe_argument(name, "replicate"): name for name in replicates}

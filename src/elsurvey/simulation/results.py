@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from elsurvey.api.display import Displayed
+from elsurvey.api.display import Displayed, LabelledFrame
 from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.engine.status import FIRST_FAILURE, Status
 from elsurvey.errors import ElsurveyError, Immutable
@@ -59,7 +59,7 @@ def for_display(summary: pd.DataFrame, index: list[str]) -> pd.DataFrame:
     return frame
 
 
-class Power(pd.DataFrame):
+class Power(LabelledFrame):
     """A frame of rejection rates, whose `plot` draws the power curves."""
 
     def plot(self, ax: "Axes | None" = None, *, parameter: str | None = None) -> "Axes":  # type: ignore[override]

@@ -59,7 +59,6 @@ def test_refusals(people, clustered):
     cases = [
         ("y ~ x", "z", "Unknown predictor 'z'"),
         ("y ~ group", "group", "predictive_margins"),
-        ("y ~ event", "event", "predictive_margins"),
         ("y ~ C(count)", "count", "predictive_margins"),
         ("y ~ x + I(x > 2)", "x", "predictive_margins"),
         ("y ~ np.floor(count / 2)", "count", "jumps"),
@@ -119,3 +118,50 @@ def test_predictions_that_give_up_their_columns_keep_their_numbers(people, clust
     kept = results()
     monkeypatch.setattr(derived, "_KEPT_ENTRIES", 0)
     pd.testing.assert_frame_equal(results(), kept, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("term", "values"), [("h", (0, 1)), ("h", (False, True)), ("C(h)", (0.0, 1.0)), ("h", (1, 2)), ("h", (10, 30))]
+)
+def test_a_column_of_two_values_has_the_change_between_them(people, clustered, term, values):
+    """The model is saturated, so that change is the difference of two domains' proportions."""
+    low, high = values
+    design = clustered(people.assign(h=np.where(people["x"] > 2, high, low)))
+    effect = design.fit(els.glm(f"event ~ {term}", family="binomial")).marginal_effects("h")
+    difference = design.fit(els.mean("event"), by="h").contrast({high: 1, low: -1})
+    np.testing.assert_allclose(effect.estimate * (high - low), difference.estimate, rtol=1e-8)
+    np.testing.assert_allclose(effect.se * (high - low), difference.se, rtol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"where": "event"}, {"response": "responded ~ z"}], ids=str)
+def test_successes_and_failures_count_as_their_people(people, clustered, options):
+    generator = np.random.default_rng(0)
+    trials = np.where(people["x"] > 2, 9, 2)
+    yes = generator.binomial(trials, 1 / (1 + np.exp(2 - people["x"] - people["z"])))
+    grouped = people.assign(yes=yes, no=trials - yes, responded=people.index % 7 > 0)
+    # Each row becomes one of successes and one of failures, which share its weight.
+    halves = [
+        grouped.assign(success=1, w=grouped["w"] * yes),
+        grouped.assign(success=0, w=grouped["w"] * (trials - yes)),
+    ]
+    fit = clustered(grouped).fit(els.glm("cbind(yes, no) ~ x + z", family="binomial"), **options)
+    if "response" in options:
+        chance = clustered(grouped).fit(els.glm(options["response"], family="binomial")).predict(grouped).estimate
+        weight = grouped["w"] * trials * grouped["responded"] / chance
+        expected = np.average(fit.predict(grouped.assign(z=1)).estimate, weights=weight)
+        np.testing.assert_allclose(fit.predictive_margins("z", values=[1]).estimate, expected, rtol=1e-8)
+        return
+
+    single = clustered(pd.concat(halves)).fit(els.glm("success ~ x + z", family="binomial"), **options)
+    for derive in (lambda own: own.marginal_effects("x"), lambda own: own.predictive_margins("z", values=[0, 1])):
+        np.testing.assert_allclose(derive(fit).estimate, derive(single).estimate, rtol=1e-7)
+        np.testing.assert_allclose(derive(fit).se, derive(single).se, rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["np.sqrt(k)", "I(k**0.95)", "np.cbrt(k):z"])
+def test_an_infinite_slope_is_named_though_one_row_has_it(people, clustered, term):
+    fit = clustered(people.assign(k=np.arange(120))).fit(els.glm(f"y ~ {term}"))
+    with pytest.raises(els.ElsurveyError, match=r"infinite slope where 'k' is 0.*values=\[0, 119\]"):
+        fit.marginal_effects("k")
+    change = fit.predictive_margins("k", values=[0, 119]).contrast({"k[119]": 1, "k[0]": -1})
+    assert np.isfinite(change.confint()).all()

@@ -11,10 +11,11 @@ import numpy as np
 
 from elsurvey.api.functions import regression_of
 from elsurvey.api.naming import labelled_names
-from elsurvey.engine.arrays import Floats, divide
-from elsurvey.errors import ElsurveyError, unknown_name_message
+from elsurvey.engine.arrays import Floats, Mask, divide
+from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_message
 from elsurvey.estimands.base import Estimator, column_names
 from elsurvey.estimands.cox import CoxEstimator
+from elsurvey.estimands.glm import GlmEstimator
 from elsurvey.estimands.linear import LinearEstimator, level_text
 from elsurvey.estimands.regressors import RegressionEstimator
 from elsurvey.estimands.response import WithResponse
@@ -24,6 +25,7 @@ from elsurvey.likelihoods.joined import Joined
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.likelihoods.transforms import LinearMap, Prediction
 from elsurvey.limits import check_limit
+from elsurvey.tables.columns import is_numeric
 from elsurvey.tables.table import Table
 
 # A slope is a central difference over this share of the column's spread, since a term may be any Python code.
@@ -34,6 +36,8 @@ _SHRINK_FACTOR = 10 * np.pi  # irrational, so that no rounding in a term fits it
 _MOST_SHRINKS = 14
 # A term whose slopes change by more than this share when the steps are doubled is taken to jump.
 _CHANGE_AT_A_JUMP = 0.05
+# A slope is infinite if it grows by one factor each time that its step shrinks, to within this share.
+_STEADY_GROWTH = 0.02
 
 
 def prediction_parameters(base: Parameters, data: Any) -> Predictions:
@@ -104,6 +108,10 @@ class _RowValues(NamedTuple):
     values: Floats  # (outcomes, rows used)
     mean_gradient: Floats  # (outcomes, p): the derivative of their weighted mean in the coefficients
 
+    def less(self, other: "_RowValues") -> "_RowValues":
+        """Return the difference of two quantities."""
+        return _RowValues(self.values - other.values, self.mean_gradient - other.mean_gradient)
+
 
 class _FittedModel:
     """A fitted regression with the rows that it was fitted to, over which its predictions can be averaged."""
@@ -125,6 +133,12 @@ class _FittedModel:
         adjusted_weight = base.problem(base.all_parameters).adjusted_weight  # for non-response, if that is modelled
         all_weights = base.rows.weight if adjusted_weight is None else adjusted_weight
         weight = all_weights[0, self._inside]
+        # A row of successes and failures stands for as many people as it has trials.
+        self._trials: Floats | None = None
+        if isinstance(self.estimator, GlmEstimator) and self.estimator.has_trials:
+            response_columns = base.estimator.added_columns if isinstance(base.estimator, WithResponse) else 0
+            self._trials = base.rows.values[0, -1 - response_columns, self._inside]
+            weight = weight * self._trials
         self._weight_share = weight / weight.sum()
 
     def predict(self, offset: Floats, terms: Floats, factor: Floats | float = 1) -> _RowValues:
@@ -162,11 +176,17 @@ class _FittedModel:
     def _means_at_fixed_coefficients(self, row_values: Floats, names: Sequence[str]) -> Analysis:
         """Fit the means of values of shape (names, rows used), on the model's sample and with its response model."""
         model = self._analysis
+        sources = tuple(range(len(names)))
+        mean: Estimator = LinearEstimator(tuple(names), "mean", sources, is_mean=True)
+        if self._trials is not None:
+            # A mean over the trials is a ratio to their number.
+            row_values = np.vstack([row_values * self._trials, self._trials])
+            mean = LinearEstimator(tuple(names), "ratio", sources, denominators=(len(names),) * len(names))
+
         # Rows outside the domain take the values of one inside it, so that they change no range.
         values = np.repeat(row_values[:, :1], model.rows.weight.shape[-1], axis=1)
         values[:, self._inside] = row_values
 
-        mean: Estimator = LinearEstimator(tuple(names), "mean", tuple(range(len(names))), is_mean=True)
         if isinstance(model.estimator, WithResponse):
             response_columns = model.rows.values[0, -model.estimator.added_columns :]
             values = np.concatenate([values, response_columns])
@@ -190,13 +210,39 @@ class _Shifted(NamedTuple):
 
 
 def _prediction_slopes(model: _FittedModel, name: str) -> _RowValues:
-    """Find each row's slope of its prediction in the column `name`, by a central difference."""
-    advice = f"Compare its values instead, with predictive_margins({name!r}) and a contrast."
-    if _enters_as_categories(model, name):
-        raise ElsurveyError(f"{name!r} enters the model as categories, so it has no slope. {advice}")
-    x = model.table.within(model.used).numbers(name)[model.used]
+    """Find each row's slope of its prediction in the column `name`, or refuse a column that has none."""
+    table = model.table.within(model.used)
+    x = table.numbers(name)[model.used] if is_numeric(table.series(name)) else None
+    is_indicator = x is not None and np.isin(x, (0, 1)).all()
+    if x is None or (_is_read_as_categories(model, name) and not is_indicator):
+        raise ElsurveyError(
+            f"{name!r} enters the model as categories, so it has no slope. Compare its values instead, with "
+            f"predictive_margins({name!r}) and a contrast."
+        )
     if not len(x) or not np.ptp(x) > 0:
         raise ElsurveyError(f"{name!r} does not vary in the rows used, so it has no slope.")
+    if np.isin(x, (x.min(), x.max())).all():
+        return _slopes_between_two_values(model, name, x)
+    return _tangent_slopes(model, name, x)
+
+
+def _slopes_between_two_values(model: _FittedModel, name: str, x: Floats) -> _RowValues:
+    """Find each row's change in its prediction, for each unit of x, as a column moves between its only two values."""
+    cells = model.table.within(model.used).series(name)[model.used]  # in the column's own type, which may be Boolean
+    per_unit_of_x = 1 / float(np.ptp(x))
+    upper, lower = (
+        model.predict(*model.estimator.terms_on(model.table, model.used, {name: cells.iloc[row]}), per_unit_of_x)
+        for row in (int(x.argmax()), int(x.argmin()))
+    )
+    return upper.less(lower)
+
+
+def _tangent_slopes(model: _FittedModel, name: str, x: Floats) -> _RowValues:
+    """Find each row's derivative of its prediction in a column, whose values are x, by a central difference."""
+    advice = (
+        f"Compare two of its values instead, with predictive_margins({name!r}, values=[{x.min():g}, {x.max():g}]) and "
+        "a contrast."
+    )
 
     def shifted(change: Floats | float) -> _Shifted:
         """Move the column, but not out of the data's range, where logarithms and splines are defined."""
@@ -214,7 +260,14 @@ def _prediction_slopes(model: _FittedModel, name: str) -> _RowValues:
     # A positive column may enter by its logarithm, so a row near zero takes a step in proportion to its own value.
     first_step = _STEP * np.clip(np.where(x.min() > 0, x, np.inf), _STEP * x.std(), x.std())
     typical_slopes = np.ptp(shifted(0).matrix(), axis=1) / x.std()
-    step = _settled_step(term_slopes, first_step, typical_slopes)
+    step, is_settled = _settled_step(term_slopes, first_step, typical_slopes)
+    if not is_settled.all():
+        is_infinite = ~is_settled & _grows_without_bound(term_slopes, step)
+        if is_infinite.any():
+            raise ElsurveyError(
+                f"A term of the model has an infinite slope where {name!r} is "
+                f"{list_for_message(np.unique(x[is_infinite]))}, so there is no mean slope. {advice}"
+            )
 
     above = shifted(step)
     below = shifted(-step)
@@ -224,32 +277,48 @@ def _prediction_slopes(model: _FittedModel, name: str) -> _RowValues:
     is_step_function = term_varies & ~slopes.any(axis=1)
     is_unstable = np.abs(slopes - coarse_slopes).sum(axis=1) > _CHANGE_AT_A_JUMP * np.abs(slopes).sum(axis=1)
     if (is_step_function | is_unstable).any():
-        raise ElsurveyError(f"A term of the model jumps at some values of {name!r}, so it has no slope. {advice}")
+        raise ElsurveyError(
+            f"A term of the model jumps, or is infinitely steep, at some values of {name!r}, so it has no slope. "
+            f"{advice}"
+        )
 
     per_unit_of_x = 1 / (above.x - below.x)
     upper = model.predict(above.offset, above.terms, per_unit_of_x)
     lower = model.predict(below.offset, below.terms, per_unit_of_x)
-    return _RowValues(upper.values - lower.values, upper.mean_gradient - lower.mean_gradient)
+    return upper.less(lower)
 
 
-def _enters_as_categories(model: _FittedModel, name: str) -> bool:
-    """Whether a column is not numeric, or is read by a factor that has levels, such as `C(age)`."""
+def _is_read_as_categories(model: _FittedModel, name: str) -> bool:
+    """Whether a column is read by a factor that has levels, such as `C(age)`."""
     terms = model.estimator.terms
     assert terms is not None
-    if model.table.within(model.used).series(name).dtype.kind not in "iuf":
-        return True
     return any(name in factor.sources.values() and factor.levels is not None for factor in terms.factors.values())
 
 
-def _settled_step(term_slopes: Callable[[Floats], Floats], first_step: Floats, typical_slopes: Floats) -> Floats:
+def _grows_without_bound(term_slopes: Callable[[Floats], Floats], step: Floats) -> Mask:
+    """Mark the rows in which some term's slope grows as a power of the step's inverse, as a root's does at zero.
+
+    At a jump the slope grows as fast as the step shrinks, and such a row is not marked.
+    """
+    coarse, fine, finest = (np.abs(term_slopes(step / _SHRINK_FACTOR**shrinks)) for shrinks in range(3))
+    growth = divide(fine, coarse)
+    is_steady = np.abs(divide(finest, fine) - growth) <= _STEADY_GROWTH * growth
+    is_slower_than_a_jump = growth < (1 - _STEADY_GROWTH) * _SHRINK_FACTOR
+    return np.any(is_steady & (growth > 1 + _STEADY_GROWTH) & is_slower_than_a_jump, axis=0)
+
+
+def _settled_step(
+    term_slopes: Callable[[Floats], Floats], first_step: Floats, typical_slopes: Floats
+) -> tuple[Floats, Mask]:
     """Choose for each row the longest step whose slopes a shorter step confirms, or else its `first_step`.
 
     `term_slopes` takes a step for each row, and gives slopes of shape (terms, rows). Each term's slopes are judged
-    against its entry in `typical_slopes`.
+    against its entry in `typical_slopes`. The steps come with a mask of those that were confirmed.
     """
     term_weight = divide(1, typical_slopes)
     chosen_step = first_step
     is_pending = np.ones(len(first_step), bool)
+    is_confirmed = ~is_pending
     step = first_step
     slopes = term_slopes(step)
     for _ in range(_MOST_SHRINKS):
@@ -261,9 +330,10 @@ def _settled_step(term_slopes: Callable[[Floats], Floats], first_step: Floats, t
         change = term_weight @ np.abs(finer_slopes - slopes)
         is_settled = is_pending & (change <= _SLOPE_TOLERANCE * (term_weight @ np.abs(finer_slopes) + 1))
         chosen_step = np.where(is_settled, step, chosen_step)
+        is_confirmed = is_confirmed | is_settled
         is_pending = is_pending & ~is_settled
         if not is_pending.any():
             break
         slopes = finer_slopes
         step = step / _SHRINK_FACTOR
-    return chosen_step
+    return chosen_step, is_confirmed

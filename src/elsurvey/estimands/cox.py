@@ -3,6 +3,7 @@
 `partial_likelihood` finds the estimate, and `score_residuals` the values of g there.
 """
 
+import dataclasses
 import functools
 import re
 from dataclasses import dataclass
@@ -25,13 +26,14 @@ from elsurvey.estimands.signatures import Signature
 from elsurvey.limits import check_limit
 from elsurvey.tables.crossing import crossed_labels
 from elsurvey.tables.formula import formula_columns, read_formula, split_formula
+from elsurvey.tables.outcomes import with_note_on_outcomes
 from elsurvey.tables.table import Table
 
 # A row's values are its time, event, entry, stratum and offset, then the intercept and the terms.
 # These constants are positions in that list.
-_TIME = 0
 _EVENT = 1
 _STRATUM = 3
+_OFFSET = 4
 _INTERCEPT = 5
 
 # A message blames a term if its part in the likelihood's flat direction is at least this share of the largest part.
@@ -40,20 +42,22 @@ _BLAMED_SHARE = 1e-2
 _STRATA_CALL = re.compile(r"(?<![\w.`])strata\(")
 
 
-def _rows_in_order(values: Floats, weight: Floats) -> Ints:
+def _rows_in_order(time: Floats, stratum: Floats, weight: Floats) -> Ints:
     """Return the positions of one sample's rows that have weight, in the order of stratum and time."""
     rows = np.flatnonzero(weight)
-    time = values[_TIME, rows]
-    stratum = values[_STRATUM, rows]
+    time = time[rows]
+    stratum = stratum[rows]
     if stratum.min() == stratum.max():
         return rows[np.argsort(time)]
     return rows[np.lexsort((time, stratum))]
 
 
-def _solve_sample(values: Floats, x: Floats, weight: Floats, efron: bool) -> SolvedCohort:
-    """Maximise the partial likelihood of one sample, given its values and its orthonormal terms x (p, rows)."""
-    rows = _rows_in_order(values, weight)
-    time, event, entry, stratum, offset = values[:_INTERCEPT].take(rows, axis=1)
+def _solve_sample(follow_up: Floats, values: Floats, x: Floats, weight: Floats, efron: bool) -> SolvedCohort:
+    """Maximise one sample's partial likelihood, given its tied follow-up, values and orthonormal terms x (p, rows)."""
+    rows = _rows_in_order(follow_up[0], values[_STRATUM], weight)
+    time, event, entry = follow_up.take(rows, axis=1)
+    stratum = values[_STRATUM, rows]
+    offset = values[_OFFSET, rows]
     has_event = event == 1
     risk_sets = RiskSets.of(time, has_event, entry, stratum.astype(int), split_ties=efron)
     cohort = Cohort.of(x.take(rows, axis=1), offset, has_event, risk_sets, efron=efron)
@@ -111,14 +115,16 @@ class CoxEstimator(RegressionEstimator):
         weighted_events = rows.values[:, _EVENT] * rows.weight
         if not weighted_events[0].any():
             reason = "There are no events in the rows used, so there is no hazard to model. Check how they are coded."
-        is_invalid, fault = self.follow_up.faults(rows)
+        tied = self.follow_up.tied(rows.values, rows.weight != 0)
+        is_invalid, fault = self.follow_up.faults(rows._replace(values=tied))
 
         solved: dict[int, SolvedCohort] = {}
         estimate = np.zeros(x.shape[:2])
         magnitude = np.zeros(x.shape[:2])
         status = np.full(len(x), Status.NOT_IDENTIFIED)
         for sample in np.flatnonzero(weighted_events.any(axis=-1) & ~is_collinear & ~is_invalid).tolist():
-            solution = _solve_sample(rows.values[sample], x[sample], pick_lanes(rows.weight, sample), self.efron)
+            weight = pick_lanes(rows.weight, sample)
+            solution = _solve_sample(tied[sample], rows.values[sample], x[sample], weight, self.efron)
             if solution.maximum.status == Status.CONVERGED:
                 solved[sample] = solution
                 status[sample] = Status.CONVERGED
@@ -183,13 +189,16 @@ class Cox(Estimand):
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
         """Return the estimator, and each row's time, event, entry, stratum, offset, intercept and terms."""
-        follow_up_values = self.follow_up.read(table)
+        follow_up_values, event_notes = self.follow_up.read(table, used)
         terms, formula_values = read_formula(self.formula, table, used)
         if terms.names[0] != "Intercept" or len(terms.names) < 2:
             raise ElsurveyError(
                 f"The formula {self.formula!r} needs a term, and must not remove the intercept: the baseline hazard "
                 "takes its place."
             )
+
+        terms = dataclasses.replace(terms, notes=(*terms.notes, *event_notes))
+        terms = with_note_on_outcomes(terms, [[self.follow_up.time], [self.follow_up.event]])
 
         # This formula has no response, so the stratum takes that place. A negative code is a missing stratum.
         stratum: Ints | int = 0
@@ -218,11 +227,15 @@ def cox(
     ----------
     formula : str
         The terms alone, with no response, such as `"~ age + sex"`. The `~` may be left out, and `offset(x)` adds an
-        offset. The baseline hazard takes the place of the intercept, which the formula must not remove.
+        offset. The baseline hazard takes the place of the intercept, which the formula must not remove. A term that
+        reads `time` or `event` gets a warning: it holds the row's final time, and does not vary with time as the row
+        is followed.
     time : str
-        The column of the times at which the rows had the event or were censored. None may be negative.
+        The column of the times at which the rows had the event or were censored. None may be negative. Times and
+        entries that differ only by rounding error are equal.
     event : str
-        The column that is 1 where the event came at `time`, and 0 where the row was censored then.
+        The column that is 1 where the event came at `time`, and 0 where the row was censored then. It may hold two
+        labels instead, as in `survival`.
     entry : str, optional
         A column of times of late entry: a row is at risk only after that time. By default every row is at risk from
         the start.

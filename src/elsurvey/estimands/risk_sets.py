@@ -1,12 +1,15 @@
 """Follow-up times, and sums over the rows at risk. Each such sum is one pass over the rows and a running sum."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from elsurvey.engine.arrays import Floats, Ints, Mask
+from elsurvey.engine.arrays import Floats, Ints, Mask, RowColumns
 from elsurvey.errors import list_for_message
 from elsurvey.estimands.base import Rows, column_name
+from elsurvey.estimands.event_labels import read_events
+from elsurvey.estimands.time_ties import tie_times
 from elsurvey.tables.table import Table
 
 # The entry of a row that is at risk from the start, even for an event at time zero.
@@ -41,17 +44,31 @@ class FollowUp:
             return np.full(table.rows, _FROM_THE_START)
         return table.numbers(self.entry)
 
-    def read(self, table: Table) -> Floats:
-        """Return each row's time, event and entry, as an array of shape (3, rows)."""
+    def read(self, table: Table, used: Mask) -> tuple[Floats, tuple[str, ...]]:
+        """Return each row's time, event and entry, as an array of shape (3, rows), and any warnings."""
         entry = self._entry_times(table)
-        return np.stack([table.numbers(self.time), table.numbers(self.event), entry])
+        time = table.numbers(self.time)
+        events = read_events(table, self.event, used)
+        return np.stack([time, events.values, entry]), events.notes
+
+    def tied(self, values: RowColumns, counted: Mask, anchors: Sequence[float] = ()) -> RowColumns:
+        """Return each sample's time, event and entry, with the times and entries tied as in `tie_times`.
+
+        The values begin with those of `read`. Each sample is tied alone, so the others of a batch cannot affect it.
+        """
+        time, event, entry = values[:, :3].swapaxes(0, 1)
+        if self.entry is None:
+            time = tie_times(time, counted, anchors)
+        else:
+            time, entry = np.hsplit(tie_times(np.hstack([time, entry]), np.tile(counted, 2), anchors), 2)
+        return np.stack([time, event, entry], axis=1)
 
     def faults(self, rows: Rows) -> tuple[Mask, str]:
         """Mark the samples that have a row of impossible follow-up, and say what is wrong with the first sample.
 
-        The rows' values begin with those of `read`. Rows of zero weight are not checked.
+        The rows' values are those of `tied`. Rows of zero weight are not checked.
         """
-        time, event, entry = rows.values[:, :3].swapaxes(0, 1)
+        time, event, entry = rows.values.swapaxes(0, 1)
         has_weight = rows.weight != 0
         is_miscoded = (event != 0) & (event != 1)
         advice = "If that is a code for a missing value, make it NaN. Otherwise count from an earlier origin."

@@ -6,23 +6,29 @@ At each time the curve is a proportion. It has no estimating function, and enter
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from elsurvey.designs.replicate_weights import Replicates
-from elsurvey.engine.arrays import Floats, Mask, PerRow, PerSample, RowColumns, pad
+from elsurvey.engine.arrays import Floats, Ints, Mask, PerRow, PerSample, RowColumns, pad
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, checked_keywords
-from elsurvey.estimands.base import AtRisk, Estimand, Estimator, Problem, Rows
+from elsurvey.errors import ElsurveyError, checked_keywords, warn
+from elsurvey.estimands.base import AtRisk, Caution, Estimand, Estimator, Problem, Rows
 from elsurvey.estimands.linearised import Linearised, linearised_problem
 from elsurvey.estimands.risk_sets import FollowUp, RiskSets
 from elsurvey.estimands.signatures import Signature
+from elsurvey.estimands.time_ties import plainest_time
 from elsurvey.tables.table import Table
 
 _MOST_DEFAULT_TIMES = 40
+_EMPTIED_NOTE = (
+    "The risk set empties before other rows enter. From there on the curve is zero if the last rows had the event, and "
+    "otherwise misses the events of the gap. Start it at a later time, when many are at risk: raise each earlier entry "
+    "to that time, and keep the rows that exit after it with where=."
+)
 
 
 class _ProductLimit:
@@ -100,6 +106,20 @@ def _rows_behind_estimate(rows: Rows, at: float, is_at_risk: Mask, estimate: Per
     return AtRisk(remaining, share)
 
 
+def _empties_before_an_entry(rows: Rows, last_time: float) -> Mask:
+    """Mark the samples in which some row enters, by `last_time`, after all the earlier ones have gone."""
+    time, event, entry = rows.values.swapaxes(0, 1)
+    is_ever_at_risk = (rows.weight != 0) & (time > entry)
+    entry = np.where(is_ever_at_risk, entry, np.inf)
+    # A row that is censored at a time hands the curve on to one that enters then. A row with an event does not.
+    survives_until = np.where(event == 1, np.nextafter(time, -np.inf), time)
+
+    order = np.argsort(entry, axis=1)
+    next_entry = np.take_along_axis(entry, order, axis=1)[:, 1:]
+    followed_until = np.maximum.accumulate(np.take_along_axis(survives_until, order, axis=1), axis=1)[:, :-1]
+    return np.any((followed_until < next_entry) & (next_entry <= last_time), axis=1)
+
+
 @dataclass(frozen=True)
 class SurvivalEstimator(Estimator):
     """Estimates the survival curve at some times, with one parameter for each."""
@@ -108,6 +128,7 @@ class SurvivalEstimator(Estimator):
     times: tuple[float, ...]
     follow_up: FollowUp
     has_every_step: bool  # whether the times include every event's, so that the curve is flat between them
+    has_default_times: bool  # whether the user left the choice of the times to `survival`
     separable = True
 
     def select(self, indices: tuple[int, ...]) -> "SurvivalEstimator":
@@ -116,8 +137,26 @@ class SurvivalEstimator(Estimator):
         times = tuple(self.times[j] for j in indices)
         return dataclasses.replace(self, names=names, times=times)
 
-    @np.errstate(all="ignore")
+    def caution(self, rows: Rows, units: Ints) -> Caution | None:
+        """Mark the samples whose risk set empties, and fills again before the curve's last time."""
+        if self.follow_up.entry is None:
+            return None
+        return Caution(_empties_before_an_entry(self._with_tied_times(rows), max(self.times)), _EMPTIED_NOTE)
+
     def problem(self, rows: Rows) -> Problem:
+        return self._problem_of_tied(self._with_tied_times(rows))
+
+    def problems(self, rows: Rows) -> Callable[[tuple[int, ...]], Problem]:
+        """Return a function that solves for some of the times. The rows' times are tied once for all its calls."""
+        tied_rows = self._with_tied_times(rows)
+        return lambda indices: self.select(indices)._problem_of_tied(tied_rows)
+
+    def _with_tied_times(self, rows: Rows) -> Rows:
+        """Make equal the rows' times that differ only by rounding, from one another or from the curve's."""
+        return rows._replace(values=self.follow_up.tied(rows.values, rows.weight != 0, self.times))
+
+    @np.errstate(all="ignore")
+    def _problem_of_tied(self, rows: Rows) -> Problem:
         """Estimate the curve on each sample, and linearise it. A sample with no row at risk at some time fails."""
         has_weight = rows.weight != 0
         time, _, entry = rows.values.swapaxes(0, 1)
@@ -149,28 +188,44 @@ class SurvivalEstimator(Estimator):
         )
 
 
-def _default_times(time: Floats, event: Floats) -> tuple[Floats, bool]:
+def _default_times(follow_up: FollowUp, values: Floats) -> tuple[Floats, bool]:
     """Return the times at which to estimate the curve if none are asked for, and whether they include every event's.
 
-    They are the times of the events and the last time of all, if those are few. Otherwise they are evenly spaced, 1, 2
-    or 5 times a power of ten apart.
+    They are the times of the events and the last time of all, if those are few. Otherwise they are round times at
+    which some row is at risk. `values` (3, rows) holds the time, event and entry of the rows that are used.
     """
-    is_known = (time >= 0) & (time < np.inf)
-    time = time[is_known]
-    if not len(time) or time.max() == 0:
+    values = values[:, np.isfinite(values).all(axis=0)]
+    every_row = np.ones((1, values.shape[1]), bool)
+    time, event, entry = follow_up.tied(values[None], every_row)[0]
+    if not (time > 0).any():
         return np.zeros(1), True
-    last_time = time.max()
-    step_times = np.union1d(time[event[is_known] == 1], last_time)
-    if len(step_times) <= _MOST_DEFAULT_TIMES:
-        return step_times, True
 
-    least_spacing = last_time / _MOST_DEFAULT_TIMES
+    last_time = time.max()
+    step_times = np.union1d(time[(event == 1) & (time >= 0)], last_time)
+    if len(step_times) <= _MOST_DEFAULT_TIMES:
+        return np.array([plainest_time(values[0, time == step]) if step else 0 for step in step_times], float), True
+
+    round_times = _round_times(entry.min(), last_time)
+    time, _, entry = follow_up.tied(values[None], every_row, round_times)[0]
+    followed_times = [at for at in round_times if ((entry <= at) & (time >= at)).any()]
+    return np.array(followed_times or [last_time]), False
+
+
+def _round_times(first_entry: float, last_time: float) -> list[float]:
+    """Return evenly spaced times that reach `last_time`. They count from zero, unless all the rows enter late."""
+    origin = first_entry if _round_spacing(last_time) < first_entry < last_time else 0
+    spacing = _round_spacing(last_time - origin)
+    first_count = math.floor(origin / spacing) + 1
+    # Rounding makes 3 × 0.1 the 0.3 that a user would write.
+    return [float(f"{spacing * (first_count + step):.14g}") for step in range(_MOST_DEFAULT_TIMES)]
+
+
+def _round_spacing(span: float) -> float:
+    """Return the least spacing, of 1, 2 or 5 times a power of ten, at which the default times cover a span."""
+    least_spacing = span / _MOST_DEFAULT_TIMES
     power_of_ten = 10.0 ** math.floor(math.log10(least_spacing))
     round_spacings = [factor * power_of_ten for factor in (1, 2, 5, 10)]
-    spacing = min(candidate for candidate in round_spacings if candidate >= least_spacing)
-    # Rounding to ten digits makes 3 × 0.1 the 0.3 that a user would write.
-    round_times = np.array([float(f"{spacing * count:.10g}") for count in range(1, _MOST_DEFAULT_TIMES + 1)])
-    return round_times[round_times <= last_time], False
+    return min(candidate for candidate in round_spacings if candidate >= least_spacing)
 
 
 @dataclass(frozen=True)
@@ -188,19 +243,24 @@ class Survival(Estimand):
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
         """Return the estimator, with its times chosen if none were given, and each row's time, event and entry."""
-        values = self.follow_up.read(table)
-        time, event, _ = values
+        values, event_notes = self.follow_up.read(table, used)
+        for note in event_notes:
+            warn(note)
+        _, event, _ = values
         # A domain without events has a curve at one, with intervals. A whole table without any is a slip.
         if not np.nan_to_num(event).any():
             raise ElsurveyError(f"There are no events: {self.follow_up.event!r} is never 1. Check how it is coded.")
 
         if self.at is None:
-            times, has_every_step = _default_times(time[used], event[used])
+            times, has_every_step = _default_times(self.follow_up, values[:, used])
         else:
             times = np.array(self.at)
             has_every_step = False
         names = tuple(f"survival[{at:.15g}]" for at in times)
-        return SurvivalEstimator(names, tuple(times.tolist()), self.follow_up, has_every_step), values
+        estimator = SurvivalEstimator(
+            names, tuple(times.tolist()), self.follow_up, has_every_step, has_default_times=self.at is None
+        )
+        return estimator, values
 
 
 def _checked_times(at: Any) -> tuple[float, ...]:
@@ -228,15 +288,19 @@ def survival(time: str, event: str, *, at: float | Sequence[float] | None = None
     Parameters
     ----------
     time : str
-        The column of the times at which the rows had the event or were censored. None may be negative.
+        The column of the times at which the rows had the event or were censored. None may be negative. Times that
+        differ only by rounding error are equal, here and in `entry` and `at`.
     event : str
-        The column that is 1 where the event came at `time`, and 0 where the row was censored then.
+        The column that is 1 where the event came at `time`, and 0 where the row was censored then. It may hold
+        labels instead, such as "Yes" and "No", or "Dead" and "Alive". Of two labels whose meaning is not plain, the
+        second is the event, and a warning says so.
     at : float or sequence of float, optional
         The times at which to estimate the curve. By default they are every time of an event and the last time of all,
-        or up to 40 round times if there are more than 40 of those.
+        or up to 40 round times if there are more than 40 of those. They all lie where some row is at risk. With `by`
+        the domains share them, and one with no row at risk at such a time has NaN there, with no warning.
     entry : str, optional
         A column of times of late entry: a row is at risk only after that time. By default every row is at risk from
-        the start.
+        the start. There is a warning if the risk set empties before other rows enter.
 
     Returns
     -------

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,18 @@ _LEGEND_WIDTH = 30
 _FEW_TIMES = 10
 
 
+class Curve(NamedTuple):
+    """One domain's survival curve."""
+
+    label: str
+    frame: pd.DataFrame  # the estimate and its ends at each time, which are NaN where no row is at risk
+    start: float  # the first time at which any row is at risk
+    end: float  # the last such time
+
+
 def survival_curves(
     times: Floats,
-    curves: Sequence[tuple[str, pd.DataFrame]],
+    curves: Sequence[Curve],
     level: float,
     ax: Axes | None,
     *,
@@ -32,11 +42,11 @@ def survival_curves(
 ) -> Axes:
     """Draw survival curves with their pointwise intervals at this level.
 
-    Each curve is a label and a frame with the estimate and its ends at each of the `times`. `steps` says that those are
-    all the times at which the curve falls, so that it is drawn as a staircase. Otherwise straight lines join them.
+    Each curve has its estimates at the `times`. `steps` says that those are all the times at which it falls, so that it
+    is drawn as a staircase. Otherwise straight lines join them.
     `across` is the title of the time axis, and `title` that of the legend, which is left out if it is empty.
     """
-    labels = [wrapped(label, _LEGEND_WIDTH) for label, _ in curves]
+    labels = [wrapped(curve.label, _LEGEND_WIDTH) for curve in curves]
     legend_title = wrapped(title, _LEGEND_WIDTH)
     legend_lines = [line for text in (legend_title, *labels) for line in text.splitlines()]
     # In inches: the legend stands beside the axes, and the figure grows to hold it.
@@ -45,13 +55,13 @@ def survival_curves(
     ax = styled_axes(ax, (width, height))
 
     handles = [
-        _draw_curve(ax, times, frame, colour, dash, steps=steps)
-        for (_, frame), (dash, colour) in zip(curves, itertools.product(_DASHES, _COLOURS))
+        _draw_curve(ax, times, curve, colour, dash, steps=steps)
+        for curve, (dash, colour) in zip(curves, itertools.product(_DASHES, _COLOURS))
     ]
 
     ax.set_xlabel(wrapped(across, TITLE_WIDTH), **LITERAL)
     ax.set_ylabel(f"survival, with pointwise {percent(level)} intervals")
-    ax.set_xlim(left=0)
+    ax.set_xlim(left=ax.dataLim.x0 if np.isfinite(ax.dataLim.x0) else 0)
     bottom, top = ax.get_ylim()
     ax.set_ylim(max(bottom, -0.01), min(top, 1.01))
     ax.grid(axis="y", color=GRID_GREY)
@@ -61,21 +71,27 @@ def survival_curves(
     return ax
 
 
-def _draw_curve(ax: Axes, times: Floats, frame: pd.DataFrame, colour: str, dash: str, *, steps: bool) -> Line2D:
-    """Draw one curve and its band, and return the curve. It starts from 1 at time zero, unless it has that time."""
+def _draw_curve(ax: Axes, times: Floats, curve: Curve, colour: str, dash: str, *, steps: bool) -> Line2D:
+    """Draw one curve and its band over its time at risk, and return the curve.
+
+    It begins with 1 at its start, unless it has an estimate there. A staircase runs on, flat, to its end.
+    """
     order = np.argsort(times)
-    added_points = int(times.min() > 0)
+    points = np.column_stack([times, curve.frame[["estimate", "lower", "upper"]]])[order]
+    estimated = np.flatnonzero(np.isfinite(points[:, 1]))
+    points = points[estimated[0] : estimated[-1] + 1] if len(estimated) else points[:0]
 
-    def from_time_zero(column: str) -> Floats:
-        return np.append([1] * added_points, frame[column].iloc[order])
+    added_points = int(len(points) > 0 and points[0, 0] > curve.start)
+    if added_points:
+        points = np.vstack([[curve.start, 1, 1, 1], points])
+    if steps and len(points) and points[-1, 0] < curve.end:
+        points = np.vstack([points, [curve.end, *points[-1, 1:]]])
 
-    x = np.append([0] * added_points, times[order])
-    lower = from_time_zero("lower")
-    upper = from_time_zero("upper")
+    x, estimate, lower, upper = points.T
     ax.fill_between(x, lower, upper, step="post" if steps else None, color=colour, alpha=0.18, linewidth=0)
     (line,) = ax.plot(
         x,
-        from_time_zero("estimate"),
+        estimate,
         color=colour,
         linestyle=dash,
         markevery=slice(added_points, None),

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from elsurvey import methods
-from elsurvey.api.curves import draw_survival_curves, survival_curve_of
+from elsurvey.api.curves import draw_survival_curves, statuses_to_explain, survival_curve_of
 from elsurvey.api.display import Display, Displayed
 from elsurvey.api.fit import Fit
 from elsurvey.api.frames import interval_columns, summary_columns
@@ -200,7 +200,7 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
         """Explain each domain's worst status. Each batch's statuses have the shape (domains, p)."""
         worst = np.zeros(len(self), int)
         for batch, status in zip(self._domain_batches, status_by_batch):
-            worst[batch.codes] = status.max(axis=1)
+            worst[batch.codes] = statuses_to_explain(batch.parameters, status).max(axis=1)
         investigated = set(np.flatnonzero(worst > Status.DEGENERATE)[:_MOST_CAUSES_SOUGHT].tolist())
         general_causes = causes_of_no_variation(self._domain_batches[0].parameters)
 
@@ -352,4 +352,7 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
 
         time_count = len(survival_curve.times)
         frames = {label: frame.iloc[code * time_count : (code + 1) * time_count] for code, label in enumerate(self)}
-        return draw_survival_curves(survival_curve, frames, ax, title=", ".join(self._variable_names), level=level)
+        fitted = (self._make_fit(code)._parameters for code in range(len(self)))
+        return draw_survival_curves(
+            survival_curve, frames, fitted, ax, title=", ".join(self._variable_names), level=level
+        )

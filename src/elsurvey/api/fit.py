@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from elsurvey import methods
-from elsurvey.api.curves import draw_survival_curves, survival_curve_of
+from elsurvey.api.curves import draw_survival_curves, statuses_to_explain, survival_curve_of
 from elsurvey.api.display import Display, Displayed
 from elsurvey.api.frames import interval_columns, summary_columns
 from elsurvey.api.functions import (
@@ -214,6 +214,7 @@ class Fit(Displayed, Immutable):
         # Where only a rival method is degenerate, the status's own message points to the default.
         if (self._status == Status.DEGENERATE).any():
             causes = causes_of_no_variation(self._parameters) | causes
+        status = statuses_to_explain(self._parameters, status)
         return status_notes(self.names, status, lambda j: causes.get(status[j]))
 
     def _warn_of(self, status: Ints, method: str = "el") -> None:
@@ -411,6 +412,7 @@ class Fit(Displayed, Immutable):
 
         The intervals count the uncertainty of the other covariates' distribution, as well as that of the coefficients.
         `se` adds those two variances, as R's `svypredmeans` does. The default intervals also count their covariance.
+        With `cbind(successes, failures)`, a row counts as often as it has trials.
 
         Parameters
         ----------
@@ -445,10 +447,14 @@ class Fit(Displayed, Immutable):
         The slope follows every term that reads the column. `se` and the intervals count the uncertainty of the
         covariates' distribution, as well as that of the coefficients.
 
+        A column with only two values in the rows used has the slope of the line between them. So for a Boolean or 0/1
+        column it is the change in the mean prediction from 0 to 1. With `cbind(successes, failures)`, a row counts as
+        often as it has trials.
+
         Parameters
         ----------
         name : str or list of str
-            A numeric column that the right side of the formula reads, or a list of them.
+            A numeric or Boolean column that the right side of the formula reads, or a list of them.
 
         Returns
         -------
@@ -688,7 +694,8 @@ class Fit(Displayed, Immutable):
         if name is None:
             survival_curve = survival_curve_of(self._parameters)
             if survival_curve is not None:
-                return draw_survival_curves(survival_curve, {"": self.to_frame(level)}, ax, title="", level=level)
+                frame = self.to_frame(level)
+                return draw_survival_curves(survival_curve, {"": frame}, [self._parameters], ax, title="", level=level)
             if len(self.names) > 1 and ax is None:
                 return self.pairs(levels=level)
             if len(self.names) > 1:

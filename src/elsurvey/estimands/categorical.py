@@ -39,6 +39,7 @@ from elsurvey.estimands.scoring import MOST_REVERSAL
 from elsurvey.estimands.signatures import KnownByFields, Signature, recorded_fields
 from elsurvey.limits import check_limit
 from elsurvey.tables.formula import formula_columns, read_categories, read_formula, split_formula
+from elsurvey.tables.outcomes import with_note_on_outcomes
 from elsurvey.tables.table import Table
 
 _MAX_ATTEMPTS = 200
@@ -305,6 +306,7 @@ class CategoryRegression(Estimand):
         response, right_side = (side.strip() for side in split_formula(self.formula))
         (codes, labels), user_chose_order = read_categories(self.formula, table, used, with_reference=not is_ordered)
         terms, values = read_formula(f"~{right_side}", table, used)
+        terms = with_note_on_outcomes(terms, [formula_columns(f"~{response}", table)])
 
         kept_codes = np.unique(codes[used & (codes >= 0)])
         if len(kept_codes) < 2:

@@ -7,6 +7,7 @@ imported only on first use.
 from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.tables.formula_operators import split_formula
 from elsurvey.tables.formula_text import check_formula
+from elsurvey.tables.outcomes import with_note_on_outcomes
 from elsurvey.tables.table import Labels, Table
 from elsurvey.tables.terms import Terms
 
@@ -42,4 +43,6 @@ def read_formula(formula: str, table: Table, used: Mask, *, binomial: bool = Fal
     """
     from elsurvey.tables.model_matrix import build_model_matrix
 
-    return build_model_matrix(formula, table, used, binomial)
+    terms, values = build_model_matrix(formula, table, used, binomial)
+    outcomes = [factor.sources.values() for factor in terms.left_side.values()]
+    return with_note_on_outcomes(terms, outcomes), values

@@ -109,7 +109,7 @@ def test_coefficients_on_different_bases_are_not_compared_in_silence(table, form
         els.join(fits)
 
 
-@pytest.mark.filterwarnings("ignore:.*No row has")
+@pytest.mark.filterwarnings("ignore:.*No row has", "ignore:.*alphabetical order")
 @pytest.mark.parametrize("terms", ["kind", "kind + kind:x", "C(kind, contr.poly)"])
 def test_nor_are_those_against_different_reference_levels(table, terms):
     kind = np.where(table["p"], "c", np.where(table["g"], "b", "a"))

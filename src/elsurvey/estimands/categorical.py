@@ -302,9 +302,9 @@ class CategoryRegression(Estimand):
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
         """Read the terms, and number from zero the categories of the response that occur in the `used` rows."""
         is_ordered = self.model.is_ordered
-        response, right_side = (side.strip() for side in split_formula(self.formula))
+        response = split_formula(self.formula)[0].strip()
         (codes, labels), user_chose_order = read_categories(self.formula, table, used, with_reference=not is_ordered)
-        terms, values = read_formula(f"~{right_side}", table, used)
+        terms, values = read_formula(self.formula, table, used, with_response=False)
 
         kept_codes = np.unique(codes[used & (codes >= 0)])
         if len(kept_codes) < 2:
@@ -319,10 +319,11 @@ class CategoryRegression(Estimand):
             raise ElsurveyError(f"{self.model.name}() takes no offset. Remove it from {self.formula!r}.")
 
         levels = tuple(level_text(labels[code]) for code in kept_codes)
-        if is_ordered and isinstance(labels[0], str) and not user_chose_order:
+        if is_ordered and not user_chose_order and any(isinstance(labels[code], str) for code in kept_codes):
             warn(
-                f"The response {response!r} is text, so its categories were put in alphabetical order: "
-                f"{' < '.join(levels)}. Make it an ordered categorical column to choose the order."
+                f"The response {response!r} is not marked as ordered, and its categories were taken in alphabetical "
+                f"order: {' < '.join(levels)}. To choose their order, make the column a "
+                "pandas.Categorical(column, categories, ordered=True)."
             )
         if not is_ordered and kept_codes[0] != 0:
             warn(f"No row used has {response} = {labels[0]!r}, so the reference category is {levels[0]!r}.")

@@ -59,8 +59,9 @@ def ordinal(formula: str) -> Estimand:
     Parameters
     ----------
     formula : str
-        The model, such as `"health ~ age + region"`. The response is a numeric or a categorical column. The formula
-        must keep its intercept, and takes no offset.
+        The model, such as `"health ~ age + region"`. The response is a numeric or a categorical column. Text gives a
+        warning, as do categories in alphabetical order that are not marked as ordered. The formula must keep its
+        intercept, and takes no offset.
 
     Returns
     -------

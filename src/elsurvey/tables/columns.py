@@ -14,7 +14,7 @@ from pandas.io.stata import StataMissingValue  # type: ignore[attr-defined]  # t
 
 from elsurvey.engine.arrays import Floats, Ints, Numbers
 from elsurvey.errors import ElsurveyError, list_for_message
-from elsurvey.tables.diagnosis import text_among_numbers_message
+from elsurvey.tables.diagnosis import labels_for_numbers_message, text_among_numbers_message
 from elsurvey.tables.sources import categorical, with_gaps
 
 # pandas.read_sas gives this for the zero of a transport file.
@@ -161,6 +161,8 @@ def as_numbers(series: pd.Series, what: str) -> Floats:
     cells = series.to_numpy(dtype=object, copy=True)
     cells[pd.isna(cells)] = np.nan
     distinct_texts = list(dict.fromkeys(cell for cell in cells if isinstance(cell, str)))
+    if distinct_texts and isinstance(dtype, pd.CategoricalDtype):
+        raise ElsurveyError(labels_for_numbers_message(what, distinct_texts))
     if distinct_texts:
         raise ElsurveyError(text_among_numbers_message(what, distinct_texts))
     try:

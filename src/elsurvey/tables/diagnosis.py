@@ -25,6 +25,11 @@ _SEPARATOR_NAMES = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 # The second is the first, read as Latin-1.
 _BYTE_ORDER_MARKS = ("\ufeff", "ï»¿")
 
+_CODES_ADVICE = (
+    "For the numbers behind the value labels of a Stata or SPSS file, read it with convert_categoricals=False in "
+    "pandas, or apply_value_formats=False in pyreadstat, and then recode any that mean missing."
+)
+
 # Among more labels than these, which are then identifiers, two may well differ only by case.
 _MOST_LABELS_COMPARED = 1000
 # About this many cells of a column are enough to show that it holds numbers.
@@ -59,7 +64,11 @@ def unknown_column_message(
             )
 
     if not isinstance(name, str):
-        return f"{opening} A number is taken as a column's name. Leave the argument out, or give one value a row."
+        return (
+            f"{opening} A number is taken as a column's name. For a constant, add a column to the data, as in "
+            f"data.assign(constant={name!r}), and give its name. For a design without clusters, strata or weights, "
+            "leave that argument out."
+        )
 
     first_fields = (field for cell in first_cells() for field in re.split("[;\t|,]", str(cell)))
     if any(field.strip('" ') == wanted for field in first_fields):
@@ -205,6 +214,28 @@ def text_among_numbers_message(what: str, texts: list[str]) -> str:
             "see decimal=',', thousands= and na_values= of pandas.read_csv."
         )
     return f"{what} holds text, such as {list_for_message(unreadable or texts)}. {advice}"
+
+
+def labels_for_numbers_message(what: str, texts: list[str]) -> str:
+    """Return the refusal for a categorical column that should hold numbers, but has these labels."""
+    return (
+        f"{what} holds text, such as {list_for_message(texts)}, as its categories. For their shares, use proportion(). "
+        f"{_CODES_ADVICE}"
+    )
+
+
+def partly_labelled_message(what: str, levels: Sequence[object]) -> str:
+    """Return a warning if a categorical's levels are partly numbers and partly text, and else an empty string.
+
+    A file gives such a column when only some values have labels, as in an age whose 99 is "Refused".
+    """
+    texts = [level for level in levels if isinstance(level, str)]
+    if not texts or not any(isinstance(level, int | float) for level in levels):
+        return ""
+    return (
+        f"{what} has numbers beside labels such as {list_for_message(texts)}, and each number counts as a category. "
+        f"{_CODES_ADVICE} If they are categories, say so with .cat.rename_categories(str)."
+    )
 
 
 def doubtful_labels_message(what: str, levels: Sequence[object]) -> str:

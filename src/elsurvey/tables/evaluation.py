@@ -14,11 +14,13 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from elsurvey.errors import ElsurveyError
 from elsurvey.tables.columns import Labels, as_labels, as_numbers, with_standard_type
+from elsurvey.tables.decimals import as_written
 from elsurvey.tables.diagnosis import first_line, mostly_numbers
 from elsurvey.tables.factors import Categories, Factor, Numeric, factors_agree
+from elsurvey.tables.formula_code import Expression
 from elsurvey.tables.formula_operators import BRACKETS_ADVICE
-from elsurvey.tables.formula_text import Expression
 from elsurvey.tables.sources import LARGEST_EXACT_INTEGER, as_series
+from elsurvey.tables.spellings import name_in_code, with_spelling_advice
 from elsurvey.tables.transforms import FUNCTIONS
 
 # The value of each variable of an expression: a series with no gaps, or labels.
@@ -42,6 +44,8 @@ def evaluate(expression: Expression, arguments: Arguments, row_count: int, state
 
     Transforms use what `state` holds. Whatever else they learn from these rows is added to it.
     """
+    if expression.has_jumps:
+        arguments = {name: _with_decimals_as_written(column) for name, column in arguments.items()}
     try:
         with np.errstate(all="ignore"):
             if not expression.code:
@@ -54,12 +58,20 @@ def evaluate(expression: Expression, arguments: Arguments, row_count: int, state
         advice = ""
         if "truth value" in str(error) and "_bitwise" in expression.code:
             advice = f" {BRACKETS_ADVICE}"
-        raise ElsurveyError(f"The term {expression.text!r} cannot be evaluated: {first_line(error)}{advice}") from None
+        message = f"The term {expression.text!r} cannot be evaluated: {first_line(error)}{advice}"
+        raise ElsurveyError(with_spelling_advice(message, expression.text, arguments)) from None
 
     if isinstance(factor, Categories) and expression.call != "C" and re.search(r" [+*] ", expression.code):
         _refuse_any_numbers_as_text(arguments)  # "5" * 2 is "55"
     state.update(new_state)
     return factor
+
+
+def _with_decimals_as_written(column: pd.Series | Labels) -> pd.Series | Labels:
+    """Apply `as_written` to a column of floats, and return any other as it is."""
+    if isinstance(column, Labels) or column.dtype != np.float64:
+        return column
+    return pd.Series(as_written(column.to_numpy()), index=column.index, copy=False)
 
 
 def _refuse_any_numbers_as_text(arguments: Arguments) -> None:
@@ -76,7 +88,8 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
         try:
             as_numbers(column, what)
         except ElsurveyError as error:
-            raise ElsurveyError(f"{error} If the values are labels, write C({name}) in the formula.") from None
+            advice = f"If the values are labels, write C({name_in_code(name)}) in the formula."
+            raise ElsurveyError(f"{error} {advice}") from None
 
 
 def _run(expression: Expression, arguments: Arguments, row_count: int, state: TransformState) -> _Evaluation:

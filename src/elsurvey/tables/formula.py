@@ -30,7 +30,9 @@ def read_categories(formula: str, table: Table, used: Mask, *, with_reference: b
     return response_labels(formula, table, used, with_reference)
 
 
-def read_formula(formula: str, table: Table, used: Mask, *, binomial: bool = False) -> tuple[Terms, Floats]:
+def read_formula(
+    formula: str, table: Table, used: Mask, *, binomial: bool = False, with_response: bool = True
+) -> tuple[Terms, Floats]:
     """Return a formula's terms, and its values as an array of shape (2 + coefficients, table rows).
 
     The array holds the response, the offset, and then each column of the model matrix. The formula may leave the
@@ -39,7 +41,9 @@ def read_formula(formula: str, table: Table, used: Mask, *, binomial: bool = Fal
 
     A `binomial` response may be two labels, or successes and failures. In the latter case it is the share of
     successes, `terms.has_trials` is set, and the array ends with one more line, which holds the number of trials.
+
+    Unless `with_response`, the response is left at zero, and only keeps its columns out of a dot.
     """
     from elsurvey.tables.model_matrix import build_model_matrix
 
-    return build_model_matrix(formula, table, used, binomial)
+    return build_model_matrix(formula, table, used, binomial, with_response)

@@ -14,7 +14,7 @@ _LOGICAL_TOKEN = re.compile(r"[=!]=|[][(){},<>&|]")
 BRACKETS_ADVICE = "Put each comparison in brackets, as in I((age > 50) & smoker)."
 
 
-def _blank_out_quotes(text: str) -> str:
+def blank_out_quotes(text: str) -> str:
     """Replace quoted text by as many spaces, so that all else keeps its position."""
     return QUOTED.sub(lambda quoted: " " * len(quoted[0]), text)
 
@@ -23,7 +23,7 @@ def _outermost_positions(text: str, characters: str) -> list[int]:
     """Return the positions of these characters, where no quotes or brackets enclose them."""
     positions = []
     depth = 0
-    for position, character in enumerate(_blank_out_quotes(text)):
+    for position, character in enumerate(blank_out_quotes(text)):
         if character in ")]}":
             depth -= 1
         if character in characters and depth == 0:
@@ -68,7 +68,7 @@ def _response_as_arithmetic(text: str, *, may_be_pair: bool = True) -> str:
     """
     text = _strip_enclosing_brackets(text)
     operators = "-*/^%<>="
-    if re.search("[<>=]", _blank_out_quotes(text)):  # beside a comparison, & and | are plainly logic
+    if re.search("[<>=]", blank_out_quotes(text)):  # beside a comparison, & and | are plainly logic
         operators += "&|"
 
     if not _outermost_positions(text, operators):
@@ -88,7 +88,7 @@ def _response_as_arithmetic(text: str, *, may_be_pair: bool = True) -> str:
 def as_r_reads(formula: str) -> str:
     """Rewrite a formula so that Formulaic reads it as R would: ^ as a power, and the response as arithmetic."""
     # The last comes first, since each replacement moves all that follows it.
-    for power in reversed(list(_POWER.finditer(_blank_out_quotes(formula)))):
+    for power in reversed(list(_POWER.finditer(blank_out_quotes(formula)))):
         formula = f"{formula[: power.end() - 1]}**{formula[power.end() :]}"
 
     response, *rest = split_formula(formula)
@@ -104,7 +104,7 @@ def precedence_note(formula: str) -> str:
     """
     # The kinds of operator seen so far: outside all brackets, and then in the current argument of each open bracket.
     kinds_by_depth: list[set[str]] = [set()]
-    for token in _LOGICAL_TOKEN.findall(_blank_out_quotes(as_r_reads(formula))):
+    for token in _LOGICAL_TOKEN.findall(blank_out_quotes(as_r_reads(formula))):
         if token in "([{":
             kinds_by_depth.append(set())
         elif token in ")]}":

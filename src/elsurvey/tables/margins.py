@@ -18,6 +18,7 @@ from elsurvey.errors import ElsurveyError, check_fraction, check_positive, list_
 from elsurvey.limits import check_limit
 from elsurvey.tables.columns import with_standard_type
 from elsurvey.tables.crossing import crossed_labels
+from elsurvey.tables.decimals import matched_to, number_as_written
 from elsurvey.tables.row_functions import RowFunction
 from elsurvey.tables.table import Table
 
@@ -76,7 +77,8 @@ def read_margins(
         for given_order, known in _checked_items(f"quantiles[{name!r}]", known_by_order):
             order = check_fraction(f"The order of a quantile of {name!r}", _decimal_as_float(given_order))
             label = f"{order:g} quantile of {name}"
-            margins.append(_single_margin("quantile", label, table.numbers(name), known, used, order))
+            values = matched_to(table.numbers(name), _checked_figure(label, known))
+            margins.append(_single_margin("quantile", label, values, known, used, order))
 
     for label, values in _equation_columns(table, equations):
         margins.append(_single_margin("total", label, values, 0.0, used))
@@ -132,9 +134,12 @@ def _figures_by_level(known: Any, table_levels: Mapping[Any, int]) -> Iterator[t
 
     # The categories are read as a column is, so that figures from a SAS file or a database match their labels.
     typed_levels = with_standard_type(pd.Series([level for level, _ in given], dtype=object)).tolist()
+    level_by_decimal = {number_as_written(level): level for level in table_levels if isinstance(level, float)}
     for (level, figure), typed_level in zip(given, typed_levels):
-        is_right_as_given = level in table_levels or pd.isna(typed_level) is True or typed_level == level
-        yield (level if is_right_as_given else typed_level), figure
+        if level in table_levels or pd.isna(typed_level) is True:
+            yield level, figure
+        else:
+            yield level_by_decimal.get(level, level if typed_level == level else typed_level), figure
 
 
 def _share_margins(table: Table, used: Mask, name: Any, known: Any) -> list[Margin]:

@@ -21,9 +21,12 @@ from elsurvey.tables.diagnosis import mostly_numbers
 from elsurvey.tables.evaluation import Arguments, TransformState, evaluate, refuse_numbers_as_text
 from elsurvey.tables.factors import Categories, Factor, Numeric
 from elsurvey.tables.fitted import FittedFactor, as_argument
+from elsurvey.tables.formula_code import Expression
 from elsurvey.tables.formula_operators import precedence_note
-from elsurvey.tables.formula_text import Expression, parse_formula
+from elsurvey.tables.formula_text import Side, parse_formula
+from elsurvey.tables.order import has_alphabetical_order, order_notes
 from elsurvey.tables.responses import Response, categories_of, response_of
+from elsurvey.tables.spellings import with_spelling_advice
 from elsurvey.tables.table import Table, TableView
 from elsurvey.tables.terms import Terms
 from elsurvey.tables.transforms import is_function
@@ -32,13 +35,16 @@ from elsurvey.tables.transforms import is_function
 _CATEGORIES_OF_FIRST_VARIABLE = re.compile(r"C\((_bitwise\('\w+', )*_0\b")
 
 
-def build_model_matrix(formula: str, table: Table, used: Mask, binomial: bool) -> tuple[Terms, Floats]:
+def build_model_matrix(
+    formula: str, table: Table, used: Mask, binomial: bool, with_response: bool
+) -> tuple[Terms, Floats]:
     """Return a formula's terms and its values, as `formula.read_formula` describes them."""
     parsed = parse_formula(formula, table.names)
-    left, right = parsed
-    expressions = parsed.expressions
+    left = parsed.left if with_response else None
+    right = parsed.right
+    expressions = parsed.expressions if with_response else right.expressions
 
-    rows = _rows_to_read(table.whole, columns_needed(formula, table), used)
+    rows = _rows_to_read(table.whole, _columns_of_expressions(expressions.values(), table), used)
     factors, fitted = _evaluate_factors(expressions, table, rows)
     factors, rows = _drop_undefined_rows(expressions, factors, table, rows)
     level_notes = _drop_absent_levels(expressions, factors, table.whole, rows)
@@ -53,6 +59,9 @@ def build_model_matrix(formula: str, table: Table, used: Mask, binomial: bool) -
     # An absent level changes the meaning of a factor's coefficients only if they are measured against other levels.
     reduced_factors = dict.fromkeys(coded.text for block in blocks for coded in block.factors if coded.is_reduced)
     notes = [*map(level_notes.get, reduced_factors), *response.notes, precedence_note(formula)]
+    notes += _check_subtractions(right, table)
+    for expression in parsed.expressions.values():
+        notes += order_notes(expression, sources_of(expression, table), table)
     terms = Terms(
         names=tuple(column.name for column in columns),
         groups=_coefficients_by_term(columns),
@@ -80,17 +89,41 @@ def sources_of(expression: Expression, table: Table) -> dict[str, str]:
                 name = matches[0]
             elif is_function(variable):
                 continue
-        table.require(name)
+        try:
+            table.require(name)
+        except ElsurveyError as error:
+            raise ElsurveyError(with_spelling_advice(str(error), expression.text, table.names)) from None
         sources[variable] = name
     return sources
 
 
 def columns_needed(formula: str, table: Table) -> tuple[str, ...]:
     """Return the names of the columns that a formula reads, each once, in the order of their first use."""
-    names: list[str] = []
-    for expression in parse_formula(formula, table.names).expressions.values():
-        names.extend(sources_of(expression, table).values())
-    return tuple(dict.fromkeys(names))
+    parsed = parse_formula(formula, table.names)
+    _check_subtractions(parsed.right, table)
+    return _columns_of_expressions(parsed.expressions.values(), table)
+
+
+def _columns_of_expressions(expressions: Iterable[Expression], table: Table) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for expression in expressions for name in sources_of(expression, table).values()))
+
+
+def _check_subtractions(side: Side, table: Table) -> list[str]:
+    """Refuse to subtract a column that the table lacks, and return a warning for each subtraction that does nothing."""
+    notes = []
+    for subtraction in side.subtractions:
+        try:
+            _columns_of_expressions(subtraction.expressions, table)
+        except ElsurveyError:
+            if table.is_excerpt:  # it was checked on the table from which this one was taken
+                continue
+            raise
+        if subtraction.is_idle:
+            notes.append(
+                f"Subtracting {subtraction.text!r} does nothing, since no such term comes before it in the formula. "
+                "Spell it as it was added, or write I(a - b) for a difference."
+            )
+    return notes
 
 
 def _rows_to_read(table: Table, names: tuple[str, ...], used: Mask) -> Mask:
@@ -273,9 +306,9 @@ def response_labels(formula: str, table: Table, used: Mask, with_reference: bool
 
     (expression,) = left.expressions.values()
     names = tuple(sources_of(expression, table).values())
-    is_declared_categorical = expression.plain and table.series(names[0]).dtype == "category"
+    has_own_order = expression.plain and not has_alphabetical_order(table.series(names[0]))
     if not expression.code:
-        return table.labels(names[0]), is_declared_categorical
+        return table.labels(names[0]), has_own_order
 
     # A column's labels are those of the whole table. Other code must not see the rows outside the domain.
     rows = ~table.missing(names) if expression.plain else _rows_to_read(table.whole, names, used)
@@ -286,7 +319,7 @@ def response_labels(formula: str, table: Table, used: Mask, with_reference: bool
 
     codes = np.full(table.rows, -1)
     codes[rows] = labels.codes
-    return Labels(codes, labels.levels), is_declared_categorical or "levels=" in expression.code
+    return Labels(codes, labels.levels), has_own_order or "levels=" in expression.code
 
 
 def _mask_in_table(among_rows: Mask, rows: Mask) -> Mask:

@@ -11,7 +11,9 @@ from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_messag
 from elsurvey.tables.coding import blocks_of, columns_of, contrasts_of
 from elsurvey.tables.columns import Labels, as_labels, with_levels, without_unused_levels
 from elsurvey.tables.factors import Categories, Factor, Numeric
+from elsurvey.tables.formula_code import Expression
 from elsurvey.tables.formula_text import Side
+from elsurvey.tables.spellings import name_in_code
 from elsurvey.tables.table import Table
 
 # Pairs of labels whose second is the event, as anyone would expect.
@@ -42,7 +44,7 @@ def response_of(formula: str, left: Side | None, factors: dict[str, Factor], tab
         if expression.plain:
             table_levels = table.labels(expression.variables[0]).levels
         narrowed = factor._replace(labels=without_unused_levels(factor.labels))
-        return _response_of_two_labels(expression.text, narrowed, table_levels)
+        return _response_of_two_labels(expression, narrowed, table_levels)
 
     if not left_factors or not all(isinstance(factor, Numeric) for factor in left_factors):
         levels = [level for factor in left_factors if isinstance(factor, Categories) for level in factor.labels.levels]
@@ -73,11 +75,13 @@ def _not_one_column_error(formula: str, levels_or_columns: list[Any], binomial: 
     return ElsurveyError(message)
 
 
-def _response_of_two_labels(text: str, factor: Categories, table_levels: list[Any]) -> Response:
+def _response_of_two_labels(expression: Expression, factor: Categories, table_levels: list[Any]) -> Response:
     """Return 0 for the first of two labels and 1 for the second, as R does.
 
     A domain may hold only one of them, and then the two that the whole table has decide.
     """
+    text = expression.text
+    compared = name_in_code(expression.variables[0]) if expression.plain else text
     if len(factor.labels.levels) < 2 and len(table_levels) == 2:
         factor = factor._replace(labels=with_levels(factor.labels, table_levels))
     codes, levels = categories_of(text, factor, with_reference=True)
@@ -86,7 +90,7 @@ def _response_of_two_labels(text: str, factor: Categories, table_levels: list[An
         shown = levels if len(levels) > 2 else table_levels
         raise ElsurveyError(
             f"The response {text!r} must have two categories, but it has {list_for_message(shown)}. Write a comparison "
-            f"such as I({text} == {shown[-1]!r}), or use multinomial()."
+            f"such as I({compared} == {shown[-1]!r}), or use multinomial()."
         )
 
     event = levels[1]
@@ -95,7 +99,7 @@ def _response_of_two_labels(text: str, factor: Categories, table_levels: list[An
         return Response(codes.astype(float))
     note = (
         f"The model is of the chance that {text} is {event!r}, its second category. To choose, write a "
-        f"comparison such as I({text} == {event!r})."
+        f"comparison such as I({compared} == {event!r})."
     )
     return Response(codes.astype(float), notes=(note,))
 

@@ -15,6 +15,7 @@ from elsurvey.engine.arrays import Floats
 from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_message
 from elsurvey.runtime.functions import TracedFunction, output_size
 from elsurvey.tables.columns import DATE_AND_COMPLEX_KINDS, NUMERIC_KINDS, as_labels
+from elsurvey.tables.decimals import as_written, matched_to
 from elsurvey.tables.table import Table
 
 
@@ -101,6 +102,17 @@ def text_levels(table: Table, name: str) -> list[str] | None:
         return None
 
     return table.cached("text levels", name, read_levels)
+
+
+def matched_to_constants(values: Floats, trace: Callable[[], TracedFunction]) -> Floats:
+    """Replace each value that is a constant of a user's function in single precision by that constant.
+
+    `trace()` gives the function. It is called only if some values are decimals in single precision.
+    """
+    if as_written(values) is values:
+        return values
+    constants = [np.ravel(leaf) for leaf in jax.tree.leaves(trace())]
+    return matched_to(values, np.concatenate([[], *constants]))
 
 
 class _Row(Mapping[str, jax.Array | Category]):
@@ -201,7 +213,8 @@ class RowFunction:
     def values(self) -> Floats:
         """Return the columns, of shape (columns, rows). Text is given as codes, and a missing value as NaN."""
         shape = len(self.columns), self._table.rows
-        return np.array([self._column_as_floats(name) for name in self.columns]).reshape(shape)
+        values = np.array([self._column_as_floats(name) for name in self.columns]).reshape(shape)
+        return matched_to_constants(values, self.traced)
 
     def _column_as_floats(self, name: str) -> Floats:
         """Return a column's numbers, or the codes of its text, with NaN where it is missing."""

@@ -21,6 +21,7 @@ from elsurvey.tables.diagnosis import (
     diagnose_reading,
     doubtful_labels_message,
     ends_in_total,
+    partly_labelled_message,
     unknown_column_message,
 )
 from elsurvey.tables.released import released_series
@@ -49,12 +50,14 @@ class Table:
     """Named columns of equal length, converted on first use. Arrays given beside it are matched by position.
 
     `names` lists the columns, and `rows` is their length. With `copy`, later edits of the data do not reach it.
+    One that `is_excerpt` holds only those of a user's columns that an estimand reads.
     """
 
-    def __init__(self, data: Any, *, copy: bool = True) -> None:
+    def __init__(self, data: Any, *, copy: bool = True, is_excerpt: bool = False) -> None:
         self._source = snapshot(data, copy)
         self.names = self._source.names
         self.rows = self._source.rows
+        self.is_excerpt = is_excerpt
         if not self.rows:
             raise ElsurveyError("The data have no rows.")
         self._cache: dict[tuple[str, Hashable], Any] = {}
@@ -187,12 +190,15 @@ class Table:
         """Return a column as labels. The levels are those that occur, in sorted order or a categorical's own."""
 
         def convert() -> Labels:
-            """Convert the column, and warn of labels that are probably one or probably missing."""
+            """Convert the column, and warn of labels that are probably one, probably missing or probably numbers."""
             series = self.series(argument, role)
             what = describe_argument(argument, role)
             labels = as_labels(series, what)
             if not is_numeric(series):
-                message = doubtful_labels_message(what[0].upper() + what[1:], labels.levels)
+                subject = what[0].upper() + what[1:]
+                message = doubtful_labels_message(subject, labels.levels)
+                if not message and series.dtype == "category":
+                    message = partly_labelled_message(subject, labels.levels)
                 if message:
                     warn(message)
             return labels
@@ -267,6 +273,7 @@ class TableView(Table):
         self._cache = table._cache
         self.names = table.names
         self.rows = table.rows
+        self.is_excerpt = table.is_excerpt
         self._whole = table
         self._inside = inside
         self.undefined: dict[str, Mask] = {}  # the rows in which each term of a formula has turned out to be missing

@@ -107,6 +107,7 @@ FUNCTIONS: dict[str, Any] = {
     "_bitwise": _bitwise,
     "C": _categories,
     "cbind": lambda *columns: dict(enumerate(columns, start=1)),
+    "exp10": lambda values: np.power(10.0, values),  # Formulaic's own is the tenth power
     "hashed": _hashed,
     "offset": lambda values: values,
 }

@@ -82,7 +82,7 @@ class BatchData:
     def _table_of(self, names: Iterable[Hashable]) -> Table:
         """Make a table of these columns, with all the samples end to end."""
         columns = {name: _end_to_end(self._given_columns[name], self._columns[name], self.count) for name in names}
-        return Table(columns, copy=False)
+        return Table(columns, copy=False, is_excerpt=True)
 
     def _over_all_rows(self, array: Numbers | bool) -> Numbers:
         return np.broadcast_to(array, (self.count, self.rows)).ravel()

@@ -19,6 +19,7 @@ from elsurvey.estimands.signatures import Signature
 from elsurvey.estimands.solving import minimise_misfit, solve_smooth
 from elsurvey.runtime.functions import TracedFunction, output_size
 from elsurvey.runtime.pickling import HoldsFunctions
+from elsurvey.tables.row_functions import matched_to_constants
 from elsurvey.tables.table import Table, is_name
 
 
@@ -110,7 +111,7 @@ class Nonlinear(Estimand, HoldsFunctions):
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
         estimator = _NonlinearEstimator(self.names, self._traced_curve(), self.start)
-        return estimator, stacked_columns(table, self.columns(table))
+        return estimator, matched_to_constants(stacked_columns(table, self.columns(table)), self._traced_curve)
 
 
 def _takes_theta_first(f: Callable[..., Any]) -> bool:

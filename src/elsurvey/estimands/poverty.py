@@ -40,6 +40,7 @@ from elsurvey.estimands.linear import LinearEstimator
 from elsurvey.estimands.quantile import Ramps, quantile_equations
 from elsurvey.estimands.scores import Scores
 from elsurvey.estimands.signatures import Signature
+from elsurvey.tables.decimals import matched_to
 from elsurvey.tables.table import Table
 
 # A fraction this large was probably meant as a percentage.
@@ -203,7 +204,8 @@ class PovertyRate(Estimand):
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
         """Read the incomes, or with known lines the indicator of poverty."""
         name = "poverty_rate" if len(self.waves) == 1 else "persistent_poverty_rate"
-        values = self.values_from(stacked_columns(table, self.waves))
+        incomes = stacked_columns(table, self.waves)
+        values = self.values_from(matched_to(incomes, self.lines) if self.lines else incomes)
         if self.lines is None:
             return PovertyEstimator((name,), self.fraction), values
         return LinearEstimator((name,), "mean", sources=(0,), is_mean=True), values

@@ -19,6 +19,7 @@ from elsurvey.estimands.signatures import Signature
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.functions import TracedFunction, output_size
 from elsurvey.runtime.pickling import HoldsFunctions
+from elsurvey.tables.row_functions import matched_to_constants
 from elsurvey.tables.table import Table
 
 # What messages call the user's function.
@@ -253,7 +254,9 @@ class Statistic(Estimand, HoldsFunctions):
 
     def read(self, table: Table, used: Mask) -> tuple[Estimator, Floats]:
         row_count = max(int(used.sum()), 2)
-        return _StatisticEstimator(self, row_count), stacked_columns(table, self.inputs)
+        estimator = _StatisticEstimator(self, row_count)
+        values = stacked_columns(table, self.inputs)
+        return estimator, matched_to_constants(values, lambda: estimator.for_rows(row_count).function)
 
 
 @checked_keywords

@@ -216,7 +216,7 @@ def test_advice_is_never_what_was_done_or_is_refused(people, clustered):
     for by in (None, "group"):
         with pytest.warns(els.ElsurveyWarning, match=r"no variation, so the ends are NaN\.$"):
             clustered(people.assign(y=3.3)).fit(els.mean("y"), by=by)
-    with pytest.raises(els.ElsurveyError, match="Leave the argument out"):
+    with pytest.raises(els.ElsurveyError, match="leave that argument out"):
         els.Design(people, cluster=1)
     for distance in ("linear", "raking"):
         with pytest.raises(els.ElsurveyError, match=r"every row of the margin 'count of rare = True'\. Merge"):

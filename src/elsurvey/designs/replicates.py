@@ -54,9 +54,9 @@ class ReplicateSample(Sample):
         return False
 
     @property
-    def sampling_fraction(self) -> float:
+    def sampling_fraction(self) -> Floats:
         """Zero, since replicate weights do not show a sampling fraction."""
-        return 0
+        return np.zeros(1)
 
     def replicates_of(self, weight: PerRow) -> Replicates:
         """Return the replicate weights of the domain in which `weight` is not zero."""

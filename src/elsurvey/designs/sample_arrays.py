@@ -189,11 +189,16 @@ class SampleArrays:
         return int(self.primary[0].sum())
 
     @property
-    def sampling_fraction(self) -> float:
-        """The mean of 1 − q² over the first-stage units, which is π when they are drawn without replacement."""
-        first_stage = slice(None) if self.primary is None else self.primary[0]
+    def sampling_fraction(self) -> Floats:
+        """Each sample's mean of 1 − q² over its first-stage units, which is π if they are drawn without replacement.
+
+        Units without weight do not count, since they may be padding.
+        """
+        is_counted = self.units_with_rows(self.weight != 0)
+        if self.primary is not None:
+            is_counted = is_counted & self.primary
         q = self.gain * self.share
-        return float(1 - np.mean(q[:, first_stage] ** 2))
+        return ((1 - q**2) * is_counted).sum(axis=-1) / np.maximum(is_counted.sum(axis=-1), 1)
 
     @functools.cached_property
     def kinds(self) -> UnitKinds:

@@ -1,7 +1,7 @@
 """One estimand fitted to many samples of one size.
 
-`fit_batch` only reads and checks its arguments. The samples are solved when a result is first asked for, by putting one
-of the questions at the end of this module to them, either in NumPy or in a kernel.
+`fit_batch` reads and checks its arguments, and reviews some samples for cautions. The samples are solved when a result
+is first asked for, by putting one of the questions at the end of this module to them, either in NumPy or in a kernel.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from elsurvey import methods
+from elsurvey.api import review
 from elsurvey.api.batch_data import BatchData, infinite_rows
+from elsurvey.api.batch_faults import for_a_batch, read_sound_samples, refusals_of_faulty_data
 from elsurvey.api.declaration import read_sample
 from elsurvey.api.display import Display, Displayed
 from elsurvey.api.naming import NameLookup
@@ -26,7 +28,7 @@ from elsurvey.engine.status import FIRST_FAILURE, Status, may_be_mended
 from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, warn
 from elsurvey.estimands.base import Estimand
 from elsurvey.estimands.regressors import RegressionEstimator
-from elsurvey.estimands.variables import read_variables, require_estimand
+from elsurvey.estimands.variables import require_estimand
 from elsurvey.likelihoods.analysis import Analysis
 from elsurvey.likelihoods.base import Index
 from elsurvey.likelihoods.hypotheses import Tests, likelihood_tests
@@ -58,7 +60,9 @@ def fit_batch(
     """Fit an estimand to R samples of n rows at once.
 
     The design arguments and `where` are names in `data`, or arrays of its shapes. They mean what they do in `Design`
-    for one stage. A bad sample never raises: it gets a status.
+    for one stage. A bad sample never raises: it gets a status, and the warning of that status names its cause. Any
+    other warning that single fits would give is given once, with its share of the samples. In a large batch that share
+    is of the first samples only.
 
     Parameters
     ----------
@@ -125,25 +129,42 @@ def fit_batch(
         margins, distance, uncalibratable = batch.read_calibration(calibrate, sampled)
         faulty |= uncalibratable
 
-    variables = read_variables(estimand, table, sampled & ~faulty, domain & ~faulty, missing, response, strict=False)
-    checks = batch.checks_failed_by(faulty)
-    sample = read_sample(
-        batch.design_columns(),
-        checks,
-        weight=weight,
-        strata=strata,
-        cluster=cluster,
-        fpc=fpc,
-        small_sample=small_sample,
+    variables, faulty = read_sound_samples(
+        batch, table, estimand, sampled=sampled, domain=domain, faulty=faulty, missing=missing, response=response
     )
+    try:
+        sample = read_sample(
+            batch.design_columns(),
+            batch.checks_failed_by(faulty),
+            weight=weight,
+            strata=strata,
+            cluster=cluster,
+            fpc=fpc,
+            small_sample=small_sample,
+        )
+    except ElsurveyError as refusal:
+        raise ElsurveyError(for_a_batch(refusal)) from None
     warn_of_small_strata(sample)
-    return BatchFit(Samples(sample, variables, batch.count, margins, distance, compile))
+
+    samples = Samples(sample, variables, batch.count, margins, distance, compile)
+    _warn_of_cautions(samples, models_response=response is not None)
+    refusals = refusals_of_faulty_data(
+        batch, sample, variables, estimand, calibrate=calibrate, missing=missing, response=response
+    )
+    return BatchFit(samples, refusals)
 
 
-def warn_of_failures(status: Ints, what: str) -> None:
-    """Warn once of each status that a user must hear of, with how many of `what`, such as "samples", have it."""
-    for code in np.unique(status[status >= Status.UNBOUNDED]):
-        warn(f"{(status == code).sum():,} of {status.size:,} {what}: {Status(code).message}")
+def _warn_of_cautions(samples: Samples, *, models_response: bool) -> None:
+    """Give the warnings that single fits of the samples would give, besides those of their statuses."""
+    needs_screening = models_response or review.may_give_caution(samples.estimator)
+    review.warn_of_cautions(
+        [samples.estimator],
+        samples.pose,
+        count=samples.count,
+        screened=review.most_screened(samples.numbers_per_sample) if needs_screening else 0,
+        noun="sample",
+        models_response=models_response,
+    )
 
 
 class _Estimates(NamedTuple):
@@ -175,8 +196,10 @@ class BatchFit(Displayed, Immutable):
     array([1.114, 1.247, 0.957])
     """
 
-    def __init__(self, samples: Samples) -> None:
+    def __init__(self, samples: Samples, refusals: Mapping[int, str]) -> None:
+        """Wrap the samples. `refusals` says, by their numbers, what is wrong with the data of some."""
         self._samples = samples
+        self._refusals = refusals
         self._known_intervals: dict[tuple[str, Request], Intervals] = {}
         self._known_estimates: _Estimates | None = None
 
@@ -224,6 +247,17 @@ class BatchFit(Displayed, Immutable):
                 self._known_estimates = estimates
         return self._known_intervals[method, request]
 
+    def _cause(self, number: int) -> str:
+        """Fit one sample alone. Return or raise the cause of its failure, or return "" if none is known."""
+        if number in self._refusals:
+            return self._refusals[number]
+        return review.cause_in(self._samples.analysis_of(np.array([number]), np.ones(1, bool)))
+
+    def _warn_of_failures(self, status: Ints, estimate: Floats, method: str) -> None:
+        """Warn once of each way in which a method's results fail. Both arrays have the shape (samples, results)."""
+        for failure in review.failures_of(status[:, None], estimate[:, None], [method]):
+            warn(failure.message("sample", self._cause))
+
     @checked_keywords
     def confint(
         self, level: float = 0.95, *, method: str = "el", seed: int | None = 0, resamples: int = 1000
@@ -266,7 +300,7 @@ class BatchFit(Displayed, Immutable):
                [0.949, 1.61 ]])
         """
         intervals = self._intervals(Request.of(level, method, seed, resamples), method)
-        warn_of_failures(intervals.status.max(axis=1), "samples")
+        self._warn_of_failures(intervals.status, intervals.estimate, method)
         return intervals.ends.copy()
 
     def interval_status(self, level: float = 0.95) -> Ints:
@@ -349,7 +383,7 @@ class BatchFit(Displayed, Immutable):
 
         with progress_display("tests"):
             tests = self._samples.ask(_find_tests, _ANY_REQUEST, index, points, traceable=True)
-        warn_of_failures(tests.status, "samples")
+        self._warn_of_failures(tests.status[:, None], tests.statistic[:, None], "el")
         statistic = np.where(tests.status >= FIRST_FAILURE, np.nan, tests.statistic)
         # The fields are declared as one test's numbers, and here each is an array.
         return TestResult._make([statistic, tests.reference.numerator, tests.p_value, tests.status])

@@ -73,6 +73,12 @@ class BatchData:
         self.count, self.rows = _common_shape(self._columns | arrays)
         _check_order_of_series([*data.values(), *arguments.values()])
 
+        self._given_arguments = {role: arguments[role] for role in arrays}
+        self._has_stray_mark: Mask = np.zeros(1, bool)
+        if "where" in arrays:
+            self._has_stray_mark = _stray_marks(arrays["where"])
+            if self._has_stray_mark.any():
+                arrays["where"] = np.where(self._has_stray_mark, 0, arrays["where"])
         self._design = {role: _converted(array, role) for role, array in arrays.items()}
         self._where = self._design.pop("where", None)
 
@@ -86,6 +92,18 @@ class BatchData:
 
     def _over_all_rows(self, array: Numbers | bool) -> Numbers:
         return np.broadcast_to(array, (self.count, self.rows)).ravel()
+
+    def single_sample(self, number: int) -> tuple[dict[Hashable, Any], dict[str, Any]]:
+        """Return one sample's columns, and its design arguments and `where`, as a single fit takes them."""
+        columns = {name: _of_sample(column, number) for name, column in self._given_columns.items()}
+        arguments = {role: _of_sample(argument, number) for role, argument in self._given_arguments.items()}
+        return columns, arguments
+
+    def single_calibration(self, calibrate: Mapping[str, Any], number: int) -> dict[str, Any]:
+        """Return the arguments of `Design.calibrate` for one sample."""
+        equations = named_equations(calibrate.get("equations"))
+        own_equations = {label: _of_sample(equation, number) for label, equation in equations.items()}
+        return {**calibrate, "equations": own_equations or None}
 
     def table_for(self, estimand: Estimand, response: str | None) -> Table:
         """Make a table of just the columns that the estimand and the model of non-response read."""
@@ -112,17 +130,18 @@ class BatchData:
         return self._over_all_rows(self._design["weight"] > 0)
 
     def read_domain(self, sampled: Mask, missing: str) -> tuple[Mask, Mask]:
-        """Mark the sampled rows that `where` chooses, and those that are faulty because it is missing.
+        """Mark the sampled rows that `where` chooses, and those that are faulty because it is missing or not Boolean.
 
-        A single fit would refuse the faulty rows. With `missing="drop"` there are none: they just leave the domain.
+        A single fit would refuse the faulty rows. With `missing="drop"` a missing mark just leaves the domain.
         """
         if self._where is None:
             return sampled, np.zeros(len(sampled), bool)
         marks = self._over_all_rows(self._where)
         domain = sampled & (marks == 1)
-        if missing == "drop":
-            return domain, np.zeros(len(sampled), bool)
-        return domain, sampled & np.isnan(marks)
+        is_faulty = self._over_all_rows(self._has_stray_mark)
+        if missing != "drop":
+            is_faulty = is_faulty | np.isnan(marks)
+        return domain, sampled & is_faulty
 
     def read_calibration(self, calibrate: Any, sampled: Mask) -> BatchCalibration:
         """Read the margins. A gap in a calibration variable is not refused, but marks its row as faulty."""
@@ -183,6 +202,23 @@ def infinite_rows(table: Table) -> Mask:
         if table.series(name).dtype.kind == "f":
             is_infinite |= np.isinf(table.numbers(name))
     return is_infinite
+
+
+def _stray_marks(where: Numbers) -> Mask:
+    """Mark the numbers in `where` that are neither 0 nor 1, unless every sample has some, which is refused."""
+    if where.ndim == 2 and where.dtype.kind in "iuf":
+        is_stray = (where != 0) & (where != 1) & ~np.isnan(where)
+        if not is_stray.any(axis=1).all():
+            return is_stray
+    return np.zeros(1, bool)
+
+
+def _of_sample(given: Any, number: int) -> Any:
+    """Return one sample's row of an array of shape (R, n). A name, a function or a shared array stays as it is."""
+    if is_name(given) or callable(given):
+        return given
+    array = _as_array(given)
+    return array[number] if array.ndim == 2 else given
 
 
 def _as_array(values: Any) -> Numbers:

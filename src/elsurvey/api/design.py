@@ -37,13 +37,11 @@ from elsurvey.designs.structure import Checks
 from elsurvey.engine.arrays import Floats, Mask, divide
 from elsurvey.errors import ElsurveyError, Immutable, checked_keywords, list_for_message, warn
 from elsurvey.estimands.base import Estimand
+from elsurvey.estimands.response import large_fraction_caution
 from elsurvey.estimands.variables import read_domain, require_estimand
 from elsurvey.progress import progress_display
 from elsurvey.tables.margins import Margin, read_margins, reconcile_margins
 from elsurvey.tables.table import Table, is_name
-
-# The variance under `response=` leaves out a part that grows with the sampling fraction (the reverse approach).
-_NEGLIGIBLE_FRACTION = 0.1
 
 
 class _DefaultText(str):
@@ -765,11 +763,9 @@ class Design(Displayed, Immutable):
 
     def _warn_of_large_fraction(self) -> None:
         """Warn if the sampling fraction is too large for a model of non-response."""
-        if self._sample.sampling_fraction > _NEGLIGIBLE_FRACTION:
-            warn(
-                "response= assumes a negligible sampling fraction. This design's is large, so the intervals leave out "
-                "part of the variance from non-response. Declare the design without fpc for cautious ones."
-            )
+        caution = large_fraction_caution(self._sample)
+        if caution.samples.any():
+            warn(caution.note)
 
     def _display(self) -> Display:
         """Show the sample's size, any margins, and notes on the weights."""

@@ -5,6 +5,7 @@ a group of samples or in a kernel on each lane. The samples' arrays are kept as 
 samples on its first axis, which has length one if they all share the leaf.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator
@@ -16,10 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from elsurvey.api.review import Posed
 from elsurvey.designs.calibration import calibrate_to, known_size
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Ints, Mask, Numbers, PerParameter, pytree, select_unless_shared, static
 from elsurvey.engine.branches import PILOT_SAMPLES, leaving_out
+from elsurvey.errors import ElsurveyError
 from elsurvey.estimands.base import Estimator
 from elsurvey.estimands.variables import Variables
 from elsurvey.likelihoods.analysis import Analysis
@@ -199,6 +202,14 @@ class Samples:
         """Return the analysis of the samples whose numbers are in `group`, in NumPy."""
         leaves = [self._take(leaf, group) for leaf in self._leaves]
         return _analysis_of(self._structure.unflatten(leaves), self.estimator, self._known, wanted)
+
+    def pose(self, numbers: Ints) -> Iterator[Posed]:
+        """Pose the estimand on these samples for a review. Any that need another form of calibration come again."""
+        with contextlib.suppress(ElsurveyError):  # the warning of a failure gives its cause
+            analysis = self.analysis_of(numbers, np.ones(len(numbers), bool))
+            yield Posed(numbers, analysis)
+            if analysis.sample.deferred.any():
+                yield from self.pose(numbers[analysis.sample.deferred])
 
     def _take(self, leaf: Numbers, group: Ints) -> Numbers:
         """Select some samples of a leaf. A shared leaf stays as it is, but a batch of one has no shared leaf."""

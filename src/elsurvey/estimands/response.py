@@ -11,6 +11,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 
+from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Floats, Ints, Mask, per_row, pytree, static
 from elsurvey.engine.equations import Equations
 from elsurvey.engine.namespace import xp
@@ -22,6 +23,18 @@ from elsurvey.tables.formula import Terms
 
 # Besides ξ, the values gain four columns: two masks, R, and an offset.
 _COLUMNS_BEFORE_TERMS = 4
+# The variance under `response=` leaves out a part that grows with the sampling fraction (the reverse approach).
+_NEGLIGIBLE_FRACTION = 0.1
+
+
+def large_fraction_caution(sample: Sample) -> Caution:
+    """Mark the valid samples whose sampling fraction is too large for a model of non-response."""
+    note = (
+        "response= assumes a negligible sampling fraction. This design's is large, so the intervals leave out part of "
+        "the variance from non-response. Declare the design without fpc, or draw it with fpc=False, for cautious ones."
+    )
+    # A fraction of just the limit must not pass it by rounding.
+    return Caution((sample.sampling_fraction > _NEGLIGIBLE_FRACTION + 1e-9) & sample.valid, note)
 
 
 @pytree

@@ -315,7 +315,7 @@ def _read_response(
     if strict:
         _refuse_infinite(values, modelled, view, model_columns)
 
-    responded = values[0]
+    responded = values[0, modelled]
     if terms.has_trials or ((responded != 0) & (responded != 1) & ~xp.isnan(responded)).any():
         raise ElsurveyError(f"The response indicator {indicator!r} must be Boolean, or 0 and 1.")
     if terms.guesses_event:

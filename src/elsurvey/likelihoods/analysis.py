@@ -14,7 +14,7 @@ from elsurvey.engine.branches import needs_branch
 from elsurvey.engine.lanes import any_on_host, any_or_traced
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
-from elsurvey.estimands.base import Estimator, Problem, Rows
+from elsurvey.estimands.base import Caution, Estimator, Problem, Rows
 from elsurvey.estimands.linear import LinearEstimator
 from elsurvey.estimands.value_range import Limits, ValueRange
 from elsurvey.estimands.variables import Variables
@@ -313,11 +313,18 @@ class Analysis(Parameters):
         if linearisation_notes and self.sample.knows_units:
             notes += linearisation_notes()
 
-        if self.support.mode.has_sparse_data_rules:
-            caution = self.estimator.caution(self.rows, self.support.units_with_rows.sum(axis=-1))
-            if caution and (caution.samples & (self.support.status == Status.CONVERGED)).any():
-                notes.append(caution.note)
+        notes += [caution.note for caution in self.cautions if caution.samples.any()]
         return tuple(dict.fromkeys(notes))
+
+    @property
+    def cautions(self) -> list[Caution]:
+        """The estimator's warnings that need no solution, each with the samples to which it applies."""
+        if not self.support.mode.has_sparse_data_rules:
+            return []
+        caution = self.estimator.caution(self.rows, self.support.units_with_rows.sum(axis=-1))
+        if caution is None:
+            return []
+        return [Caution(caution.samples & (self.support.status == Status.CONVERGED), caution.note)]
 
     @property
     def design_effect(self) -> PerParameter:

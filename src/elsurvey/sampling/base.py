@@ -101,7 +101,7 @@ class Sampler(Immutable):
         Parameters
         ----------
         population : table
-            The population, in any form that `Design` takes.
+            The population, in any form that `Design` takes. Only `simulate` takes a function that generates one.
         seed : int, JAX key or None, default None
             A whole number draws from NumPy's generator. A key, such as `jax.random.key(0)`, gives other samples. None
             takes a fresh seed.
@@ -132,6 +132,11 @@ class Sampler(Immutable):
         array([5., 5., 5., 5.])
         """
         check_choice("lonely", lonely, LONELY)
+        if callable(population):
+            raise ElsurveyError(
+                "draw takes a table, and not a function that generates one. To see the samples of a generated "
+                "population, give simulate a method on_host(f), whose f gets each replicate's Design."
+            )
         table = Table(population)
         seed = fresh_seed() if seed is None else read_seed(seed)
         replicate = check_integer("replicate", replicate, least=0)

@@ -26,7 +26,7 @@ from elsurvey.simulation.replicate import PreparedSamples, Recipe
 from elsurvey.simulation.study import Study, Work
 from elsurvey.simulation.targets import MethodResult
 from elsurvey.simulation.user_functions import RESAMPLING_STREAM, Seeds, UserFunction
-from elsurvey.simulation.user_methods import AnswerReader, OnHost, traced_method_result
+from elsurvey.simulation.user_methods import AnswerReader, HostFault, OnHost, traced_method_result
 from elsurvey.tables.table import Table
 
 P = ParamSpec("P")
@@ -40,7 +40,7 @@ class Chunk:
     study: Study
     numbers: Ints  # of the replicate in each row of the records
     records: Records
-    exceptions: list[str] = field(default_factory=list)  # what each call of an `on_host` method raised, or ""
+    faults: list[HostFault] = field(default_factory=list)  # of the calls of `on_host` methods that gave no answer
 
 
 def _unless_refused(is_single: bool, step: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
@@ -64,6 +64,33 @@ def _of_wanted(results: T, wanted: Mask) -> T:
 def _of_target(group_outputs: T, place: int) -> T:
     """Take one target's arrays from a group's, whose axes begin with replicate and target."""
     return jax.tree.map(lambda array: array[:, place], group_outputs)
+
+
+def draw_single(study: Study, draws: Draws, number: Ints) -> tuple[Plan, Picks]:
+    """Draw the whole of one replicate's sample, however long it is. `number` is an array of length one."""
+    if study.sampler is None:
+        picks = draws.picks(number)
+        if "complete" in picks and not picks["complete"][0]:
+            picks = draws.widened.picks(number)
+        return draws.plan, picks
+
+    # The sampler reads generated columns, so it is matched to this replicate's population.
+    assert study.catalogue is not None and study.key is not None
+    population = study.recipe.source.population(Seeds(study.key, number.astype(np.uint32)))
+    frame = study.catalogue.frame(population.rows[0], population.columns_of_single())
+    plan = study.sampler._plan_for(Table(frame, copy=False)).widened()
+    key_as_integer = int(study.key[0]) << 32 | int(study.key[1])
+    seed = study.key if plan.needs_key else key_as_integer
+    return plan, Draws(plan, seed).picks(number)
+
+
+def needs_setting_apart(study: Study, picks: Picks, samples: PreparedSamples) -> Mask:
+    """Mark the samples that are too long for the plan, or need another calibration or layout than their group's."""
+    is_too_long = np.logical_not(picks.get("complete", True))
+    set_apart = samples.design.deferred | is_too_long
+    if study.units_vary:
+        set_apart = set_apart | ~samples.design.valid
+    return set_apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +140,7 @@ class ChunkJob(Job):
         """
         numbers = self.chunk.numbers[rows]
         if self.goes_singly:
-            plan_and_picks = _unless_refused(True, self._draw_single, numbers)
+            plan_and_picks = _unless_refused(True, draw_single, self.chunk.study, self.draws, numbers)
             if plan_and_picks is not None:
                 plan, picks = plan_and_picks
                 self._analyse(plan, picks, rows, wanted)
@@ -122,31 +149,8 @@ class ChunkJob(Job):
         picks = self.draws.picks(numbers)
         samples = self._analyse(self.draws.plan, picks, rows, wanted)
         assert samples is not None
-
-        # A sample may be too long for the plan's rows, or need another calibration or layout of units than the others.
-        is_too_long = np.logical_not(picks.get("complete", True))
-        set_apart = samples.design.deferred | is_too_long
-        if self.chunk.study.units_vary:
-            set_apart = set_apart | ~samples.design.valid
+        set_apart = needs_setting_apart(self.chunk.study, picks, samples)
         yield dataclasses.replace(self, is_set_apart=True, compiles_steps=False), rows[wanted & set_apart]
-
-    def _draw_single(self, number: Ints) -> tuple[Plan, Picks]:
-        """Draw the whole of one replicate's sample, however long it is. `number` is an array of length one."""
-        study = self.chunk.study
-        if study.sampler is None:
-            picks = self.draws.picks(number)
-            if "complete" in picks and not picks["complete"][0]:
-                picks = self.draws.widened.picks(number)
-            return self.draws.plan, picks
-
-        # The sampler reads generated columns, so it is matched to this replicate's population.
-        assert study.catalogue is not None and study.key is not None
-        population = study.recipe.source.population(Seeds(study.key, number.astype(np.uint32)))
-        frame = study.catalogue.frame(population.rows[0], population.columns_of_single())
-        plan = study.sampler._plan_for(Table(frame, copy=False)).widened()
-        key_as_integer = int(study.key[0]) << 32 | int(study.key[1])
-        seed = study.key if plan.needs_key else key_as_integer
-        return plan, Draws(plan, seed).picks(number)
 
     def _analyse(self, plan: Plan, picks: Picks, rows: Ints, wanted: Mask) -> PreparedSamples | None:
         """Do the job's work on drawn samples, and store the results of the wanted ones.
@@ -197,12 +201,14 @@ class ChunkJob(Job):
     def _host_method_result(
         self, label: str, method: OnHost, recipe: Recipe, plan: Plan, picks: Picks, sample: PreparedSamples
     ) -> MethodResult | None:
-        """Run an `on_host` method on a single sample, and note what it raises. An invalid sample gives None."""
+        """Run an `on_host` method on a single sample, and note any fault. An invalid sample gives None."""
         study = self.chunk.study
         assert study.catalogue is not None
         design = _unless_refused(True, recipe.design_for_user, plan, picks, sample, study.catalogue)
         if design is None:
             return None
-        result, exception = method.result(design, AnswerReader.of(label, method.f, study.layout.names))
-        self.chunk.exceptions.append(exception)
+        reader = AnswerReader.of(label, method.f, study.layout.names)
+        result, fault = method.result(design, reader, is_first=sample.seeds.numbers[0] == 0)
+        if fault is not None:
+            self.chunk.faults.append(fault)
         return result

@@ -12,6 +12,7 @@ from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_message
 from elsurvey.estimands.variables import read_variables
 from elsurvey.simulation.catalogue import Catalogue
+from elsurvey.simulation.labels import labels_of, parameter_of
 from elsurvey.simulation.readings import PopulationReading, Reading, RowDomain, reading_of_changed_columns
 from elsurvey.simulation.subjects import Condition, Subject
 from elsurvey.simulation.targets import Target, census_analysis, census_value
@@ -46,18 +47,27 @@ def _finite_numbers(values: Any, argument: str) -> Floats:
 
 
 def _values_by_parameter(given: Any, names: tuple[str, ...], argument: str) -> dict[int, Floats] | None:
-    """Read a dict or series whose keys are parameters' names, and return its values by the parameters' numbers.
+    """Read a dict, series or frame that is labelled by parameter, and return its values by the parameters' numbers.
 
     It returns None if `given` has another form. `argument` is its name in messages.
     """
-    is_named_series = isinstance(given, pd.Series) and given.index.inferred_type == "string"
-    if not isinstance(given, Mapping) and not is_named_series:
+    labels = labels_of(given)
+    if labels is None:
         return None
-    values_by_name = {label_text(name): values for name, values in given.items()}
-    for name in values_by_name:
-        if name not in names:
-            raise ElsurveyError(unknown_name_message(f"parameter in {argument}:", name, names))
-    return {names.index(name): _finite_numbers(values, argument) for name, values in values_by_name.items()}
+    numbers = [parameter_of(label, names) for label in labels]
+    is_named_series = isinstance(given, pd.Series) and given.index.inferred_type == "string"
+    must_be_named = isinstance(given, Mapping) or is_named_series
+    if not must_be_named and all(number is None for number in numbers):
+        return None
+
+    values_by_parameter = {}
+    for number, (label, values) in zip(numbers, given.items()):
+        if number is None:
+            raise ElsurveyError(unknown_name_message(f"parameter in {argument}:", label_text(label), names))
+        if number in values_by_parameter:
+            raise ElsurveyError(f"{argument} names the parameter {names[number]!r} twice.")
+        values_by_parameter[number] = _finite_numbers(values, argument)
+    return values_by_parameter
 
 
 def read_truth(truth: Any, names: tuple[str, ...]) -> Floats:
@@ -113,7 +123,7 @@ def _position_and_value(catalogue: Catalogue, condition: Condition) -> tuple[int
     return position, float(catalogue.examples[position][example_row])
 
 
-def _row_domain(catalogue: Catalogue, conditions: Iterable[Condition]) -> RowDomain:
+def row_domain(catalogue: Catalogue, conditions: Iterable[Condition]) -> RowDomain:
     """Return the domain that these conditions define, in a form that can be tested on any replicate's rows."""
     return RowDomain(tuple(_position_and_value(catalogue, condition) for condition in conditions))
 
@@ -163,14 +173,14 @@ def _sample_reading(subject: Subject, catalogue: Catalogue, missing: str, respon
         )
     if not changes:
         return PopulationReading(variables)
-    domain = _row_domain(catalogue, subject.domain.conditions)
+    domain = row_domain(catalogue, subject.domain.conditions)
     return reading_of_changed_columns(catalogue, subject.estimand, subject.variables, domain, missing, response)
 
 
 def _census_reading(subject: Subject, catalogue: Catalogue, missing: str) -> Reading:
     """Return how a subject's variables are read from each generated population, which has no column `alter` adds."""
     conditions = [condition for condition in subject.domain.conditions if not catalogue.is_added(condition.variable)]
-    domain = _row_domain(catalogue, conditions)
+    domain = row_domain(catalogue, conditions)
     return reading_of_changed_columns(catalogue, subject.estimand, subject.variables, domain, missing, response=None)
 
 

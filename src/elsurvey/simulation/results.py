@@ -139,7 +139,7 @@ class Simulation(Displayed, Immutable):
     def seed(self) -> int | jax.Array:
         """The seed from which the samples were drawn.
 
-        Replicate j is `sampler.draw(population, seed=study.seed, replicate=j)`.
+        If the population is a table, replicate j is `sampler.draw(population, seed=study.seed, replicate=j)`.
         """
         return self._seed
 
@@ -206,6 +206,9 @@ class Simulation(Displayed, Immutable):
         -----
         A share p of R replicates has the Monte-Carlo standard error √(p(1 − p) / R). The other errors come from the
         delta method, and do not assume that the estimates are normal.
+
+        Each figure but the three shares leaves out the replicates that lack its estimate, interval or standard error,
+        and may then be biased. The total of a small domain seems too high, since samples that miss it are left out.
 
         Examples
         --------

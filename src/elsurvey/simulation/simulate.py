@@ -23,6 +23,7 @@ from elsurvey.simulation.executors import FinishedChunks, check_executor, chunks
 from elsurvey.simulation.failures import warn_of_failed_replicates
 from elsurvey.simulation.results import Simulation
 from elsurvey.simulation.resume import resume
+from elsurvey.simulation.review import Review
 from elsurvey.simulation.routes import choose_route
 from elsurvey.simulation.runner import Runner
 from elsurvey.simulation.setup import Options, set_up
@@ -62,8 +63,9 @@ def simulate(
 ) -> Simulation:
     """Draw many samples, give each the intervals of all `methods`, and compare them with the population's value.
 
-    Replicate j is `sampler.draw(population, seed=seed, replicate=j)`, however the work is split, compiled or restarted.
-    A replicate that fails stays in the study, and counts as not covering.
+    If the population is a table, replicate j is the sample of `sampler.draw(population, seed=seed, replicate=j)`,
+    however the work is split, compiled or restarted. A replicate that fails stays in the study, and counts as not
+    covering.
 
     Parameters
     ----------
@@ -147,7 +149,11 @@ def simulate(
 
     In such a function `sample[name]` is a column, `len(sample)` is the number of rows, and `sample.weight`,
     `sample.probability`, `sample.stratum` and `sample.cluster` are the design. Rows of zero weight are padding, so
-    multiply every sum by the weight. A method sees the altered columns and the calibrated weights.
+    multiply every sum by the weight. A method sees the altered columns and the calibrated weights. To look at the
+    samples of a generated population, or at altered ones, use an `on_host` method, which gets each one's `Design`.
+
+    A study gives once each warning that single fits would give, with its share of the first replicates, of which it
+    looks at up to 200. A warning of failed replicates counts them all, and names the causes in the first few.
 
     Examples
     --------
@@ -263,5 +269,7 @@ def _run_study(
 
     if checkpoint is not None and checkpoint.version < VERSION:
         records.se[:] = np.nan  # the folder cannot keep them, and a rerun must give the same summary
-    warn_of_failed_replicates(study, records)
+    review = Review(study, catalogue, subjects, options.missing, options.response)
+    review.warn_of_cautions(replications)
+    warn_of_failed_replicates(review, records)
     return Simulation(study, records)

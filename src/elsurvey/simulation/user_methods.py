@@ -4,10 +4,11 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from elsurvey.api.design import Design
 from elsurvey.engine.arrays import Floats, Mask
@@ -16,14 +17,30 @@ from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, check_choice, list_for_message
 from elsurvey.methods import METHODS
 from elsurvey.methods.base import Intervals
+from elsurvey.simulation.labels import labels_of, parameter_of
 from elsurvey.simulation.replicate import PreparedSamples
 from elsurvey.simulation.targets import MethodResult
 from elsurvey.simulation.user_functions import TracedUserFunction, UserFunction, name_of
 
 # A method's answer is its estimate, lower end, upper end and standard error.
-_ANSWER_PARTS = 4
+_PART_NAMES = ("estimate", "lower", "upper", "se")
+_ANSWER_PARTS = len(_PART_NAMES)
 # A user's Python need not be safe in threads, and a Dask worker may have several.
 _one_at_a_time = threading.RLock()
+
+
+class _ShortAnswerError(ElsurveyError):
+    """An answer with too few values, as a sound method gives for a sample that lacks a domain or a category."""
+
+
+def _in_order_of_parts(answer: Any) -> Any:
+    """Put an answer whose parts are labelled "estimate", "lower" and so on in that order, and leave any other alone."""
+    labelled = answer._asdict() if hasattr(answer, "_asdict") else answer
+    labels = labels_of(labelled) or []
+    part_names = _PART_NAMES[: len(labels)]
+    if labels and set(labels) == set(part_names):
+        return [labelled[name] for name in part_names]
+    return answer
 
 
 @dataclass(frozen=True)
@@ -54,23 +71,57 @@ class AnswerReader:
         The standard error is NaN if the method gave none. The vectors belong to `namespace`, which is jax.numpy or
         NumPy. `rows` is not used, but every `OutputReader` is given it.
         """
+        answer = _in_order_of_parts(answer)
         is_sequence = isinstance(answer, tuple | list)
         has_length = is_sequence or getattr(answer, "ndim", 0) > 0
         if not has_length or len(answer) not in (3, 4):
             length = f" of length {len(answer)}" if is_sequence else ""
             raise ElsurveyError(f"{self._requirement} It returned a {type(answer).__name__}{length}.")
 
+        ordered_parts = [self._in_order_of_parameters(part) for part in answer]
         try:
-            parts = [namespace.asarray(part, float) for part in answer]
+            parts = [namespace.asarray(part, float) for part in ordered_parts]
         except (TypeError, ValueError) as error:
             raise ElsurveyError(f"{self._requirement} Some are not numbers: {error}") from None
         count = len(self.parameter_names)
         if any(part.size != count or part.squeeze().ndim > 1 for part in parts):
-            raise ElsurveyError(f"{self._requirement} Their shapes are {[part.shape for part in parts]}.")
+            refusal = f"{self._requirement} Their shapes are {[part.shape for part in parts]}."
+            if namespace is np and all(part.size < count for part in parts):
+                raise _ShortAnswerError(
+                    f"{refusal} If a sample may lack some, return pandas Series that are labelled by parameter, such "
+                    "as the columns of to_frame()."
+                )
+            raise ElsurveyError(refusal)
 
         if len(parts) < _ANSWER_PARTS:
             parts.append(np.full(count, np.nan))
         return [part.ravel() for part in parts]
+
+    def _in_order_of_parameters(self, part: Any) -> Any:
+        """Match the labels of a series or a dict to the parameters. A parameter that it lacks gets NaN.
+
+        A series may have names of the user's own, such as "const". It is then read by position, unless that would
+        contradict a label that does name a parameter.
+        """
+        labels = labels_of(part)
+        if labels is None or isinstance(part, pd.DataFrame):
+            return part
+        numbers = [parameter_of(label, self.parameter_names) for label in labels]
+        if None not in numbers and len(set(numbers)) == len(numbers):
+            value_by_number = {number: value for number, (_, value) in zip(numbers, part.items())}
+            return [value_by_number.get(number, np.nan) for number in range(len(self.parameter_names))]
+        if isinstance(part, pd.Series) and all(number in (None, place) for place, number in enumerate(numbers)):
+            return part
+        raise ElsurveyError(
+            f"{self._requirement} Its labels are {list_for_message(labels)}, which must be the parameters' names."
+        )
+
+
+class HostFault(NamedTuple):
+    """Why an `on_host` method gave no answer in a replicate."""
+
+    text: str
+    is_of_form: bool  # whether the answer could not be read; if not, the function raised an exception
 
 
 @dataclass(frozen=True)
@@ -79,17 +130,29 @@ class OnHost:
 
     f: Callable[[Design], Any]
 
-    def result(self, design: Design, read_answer: AnswerReader) -> tuple[MethodResult, str]:
-        """Run the method, and return its result with the text of the exception that it raised, or "" if none."""
-        exception = ""
+    def result(
+        self, design: Design, read_answer: AnswerReader, *, is_first: bool
+    ) -> tuple[MethodResult, HostFault | None]:
+        """Run the method, and return its result with the fault that made it fail, if there was one.
+
+        An answer of the wrong form is refused if this `is_first` replicate, unless it is only short. Later it just
+        fails its replicate, so that a study is never lost in mid-run.
+        """
+        fault = None
+        answers = np.full((_ANSWER_PARTS, len(read_answer.parameter_names)), np.nan)
         try:
             with _one_at_a_time:
                 answer = self.f(design)
         except Exception as error:  # the user's own code
-            answer = np.full((3, len(read_answer.parameter_names)), np.nan)
-            exception = f"{type(error).__name__}: {error}"
-        answers = np.array(read_answer(answer, None, np))[None]
-        return _result_of_answers(answers, is_valid=np.ones(1, bool)), exception
+            fault = HostFault(f"{type(error).__name__}: {error}", is_of_form=False)
+        else:
+            try:
+                answers = np.array(read_answer(answer, None, np))
+            except ElsurveyError as refusal:
+                if is_first and not isinstance(refusal, _ShortAnswerError):
+                    raise
+                fault = HostFault(str(refusal), is_of_form=True)
+        return _result_of_answers(answers[None], is_valid=np.ones(1, bool)), fault
 
 
 def on_host(f: Callable[[Design], Any]) -> OnHost:
@@ -104,7 +167,9 @@ def on_host(f: Callable[[Design], Any]) -> OnHost:
     f : callable
         `f(design)` takes the replicate's `Design`, after any `alter` and `calibrate`. It returns
         `(estimate, lower, upper)` or `(estimate, lower, upper, se)`, each with a value for every parameter of the
-        study. It gets the whole sample, so it applies `where` and `by` itself.
+        study. It gets the whole sample, so it applies `where` and `by` itself. A pandas Series or a dict is matched
+        to the parameters by its labels, and then only a parameter that it lacks fails. An array that is too short, as
+        when the sample lacks a domain, fails the whole replicate.
 
     Returns
     -------

@@ -231,6 +231,8 @@ class Estimator(KnownByFields):
     resists_refitting = False
     # Whether rows of zero weight are sure to change nothing.
     takes_padding = True
+    # Whether its problems have `linearisation_notes`, for which a batch or a study solves some samples alone.
+    checks_derivative = False
     # Whether each parameter has its own equation, so that profiling one out is leaving it out. It needs `select`.
     separable = False
     # Whether `problem` is written against `xp`, so that a study's kernel can run it.

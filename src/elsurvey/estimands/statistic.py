@@ -119,6 +119,7 @@ class _StatisticEstimator(LinearisedEstimator):
 
     takes_padding = False
     traceable = True
+    checks_derivative = True
     undefined = f"{_FUNCTION_LABEL}, or its derivative in the weights, is not finite on these rows."
 
     def __init__(self, estimand: "Statistic", row_count: int) -> None:

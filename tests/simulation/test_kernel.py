@@ -65,6 +65,7 @@ def redone(monkeypatch):
     return counts
 
 
+@pytest.mark.filterwarnings("ignore:response= assumes")
 @pytest.mark.parametrize("name", STUDIES)
 def test_the_kernel_finishes_what_numpy_does(study, redone, name):
     options = {"sampler": sampling.Simple(80), "methods": "el", "seed": KEY, "replications": 24} | STUDIES[name]

@@ -55,6 +55,11 @@ def may_give_caution(estimator: Estimator) -> bool:
     return type(estimator.without_response).caution is not Estimator.caution
 
 
+def _is_solved_alone(estimator: Estimator) -> bool:
+    """Say whether its solutions are worth a look: a model's term may rest on one row, or a derivative be wrong."""
+    return estimator.terms is not None or estimator.without_response.checks_derivative
+
+
 class _Tally:
     """The samples, among the first `examined` of `count`, to which each note applies."""
 
@@ -90,9 +95,8 @@ def warn_of_cautions(
     for note in dict.fromkeys(formula_notes):
         warn(note)
 
-    # Only an estimator whose parameters are solved together has notes on its solution.
     solved = 0
-    if not all(estimator.separable for estimator in estimators):
+    if any(map(_is_solved_alone, estimators)):
         solved = min(max(count // _SAMPLES_FOR_ONE_SOLVED, 1), _MOST_SOLVED)
     screened = min(screened, count)
 
@@ -123,7 +127,7 @@ def _solve_alone(pose: Pose, solved: int, count: int, known_notes: set[str]) -> 
     for number in range(solved):
         for posed in pose(np.array([number])):
             analysis = posed.analysis
-            if analysis.separable or analysis.status.max() >= Status.NOT_CONVERGED:
+            if not _is_solved_alone(analysis.estimator) or analysis.status.max() >= Status.NOT_CONVERGED:
                 continue
             for note in analysis.notes:
                 if note not in known_notes:

@@ -22,6 +22,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from elsurvey.engine.arrays import Ints, Mask, Numbers, bucket
 from elsurvey.engine.namespace import is_traced
+from elsurvey.engine.settings import kernel_settings
 from elsurvey.runtime import devices
 from elsurvey.runtime.aliases import Kernel, PyTree
 from elsurvey.runtime.blocks import KernelPlan, jit_over_lanes, run_lane
@@ -190,7 +191,7 @@ class Batch:
             destinations = [NamedSharding(mesh, partition) for partition in self._partitions]
         else:
             destinations = mesh.devices[0]
-        with jax.enable_x64():
+        with kernel_settings():
             placed = jax.device_put([self._pad_problems(leaf) for leaf in self._leaves], destinations)
 
         if mesh.size == 1 and not self.on_accelerator:
@@ -243,8 +244,7 @@ class Batch:
 
         `lanes` holds each seat's problem, then its arguments. These and the results have the shape (block, seat, ...).
         """
-        with jax.enable_x64():
-            return self._compiled(kernel, lanes)(self._data, lanes, used)
+        return self._compiled(kernel, lanes)(self._data, lanes, used)
 
     def _call_and_fetch(self, kernel: Kernel, lanes: tuple[PyTree, ...], used: int, feed: Feed | None) -> PyTree:
         """Make one call of the kernel, and return its results as NumPy arrays.
@@ -253,7 +253,7 @@ class Batch:
         `feed` is another kernel, such as a study's draw, that runs on the same lanes first. Its results stay on the
         devices, and become this kernel's last argument.
         """
-        with devices.call_slot(self._mesh):
+        with devices.call_slot(self._mesh), kernel_settings():
             if feed is not None:
                 lanes = (*lanes, feed.batch._call(feed.kernel, lanes, used))
             return jax.tree.map(np.asarray, self._call(kernel, lanes, used))

@@ -13,12 +13,14 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from elsurvey.engine.branches import stop_pilot_before_compiling
+from elsurvey.engine.settings import kernel_settings
 from elsurvey.errors import ElsurveyError
 from elsurvey.progress import compiling
 from elsurvey.runtime.aliases import PyTree
 from elsurvey.runtime.forks import require_usable_jax
 from elsurvey.runtime.program import Program
 
+_ERRORS_OF_JAX = (TypeError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError)
 _MOST_USERS_KERNELS = 48
 _package_kernels: dict[Hashable, "CompiledFunction"] = {}
 # The kernels that have a user's function in them. The latest used is last.
@@ -35,9 +37,10 @@ def first_line_of(error: BaseException) -> str:
 class CompiledFunction:
     """A jitted function for arguments of one shape. It compiles on its first call, and explains its failures."""
 
-    def __init__(self, jitted: Callable[..., PyTree], *, holds_users_function: bool) -> None:
+    def __init__(self, jitted: Callable[..., PyTree], programs: tuple[Program, ...]) -> None:
         self._jitted = jitted
-        self._holds_users_function = holds_users_function
+        self._holds_users_function = bool(programs)
+        self._reads_array_in_mesh = any(program.reads_array_in_mesh for program in programs)
         self._is_compiled = False
         self._first_call_lock = threading.Lock()
 
@@ -51,7 +54,7 @@ class CompiledFunction:
             return jax.block_until_ready(self._start(arguments))
         except ElsurveyError:
             raise
-        except (TypeError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError) as error:
+        except Exception as error:
             cause = first_line_of(error)
             if "RESOURCE_EXHAUSTED" in cause or "Out of memory" in cause:
                 advice = "Free some."
@@ -60,7 +63,13 @@ class CompiledFunction:
                 raise ElsurveyError(
                     f"There is not enough memory for the compiled code. {advice} XLA said: {cause}"
                 ) from error
-            if not self._holds_users_function:
+            if self._reads_array_in_mesh:
+                raise ElsurveyError(
+                    "The function that was given reads an array that was made under jax.set_mesh, and the compiled "
+                    "code runs outside that mesh. Convert the array with np.asarray, outside the function. JAX raised "
+                    f"{type(error).__name__}: {cause}"
+                ) from error
+            if not self._holds_users_function or not isinstance(error, _ERRORS_OF_JAX):
                 raise
             # A function that traces alone may still fail when it is differentiated, batched or run.
             raise ElsurveyError(
@@ -108,13 +117,13 @@ def cached_function(
         if not programs:
             function = _package_kernels.get(key)
             if function is None:
-                function = CompiledFunction(build(), holds_users_function=False)
+                function = CompiledFunction(build(), programs)
                 _package_kernels[key] = function
             return function
 
         key = key, programs
         if key not in _users_kernels:
-            _users_kernels[key] = CompiledFunction(build(), holds_users_function=True)
+            _users_kernels[key] = CompiledFunction(build(), programs)
             if len(_users_kernels) > _MOST_USERS_KERNELS:
                 _, least_recent = _users_kernels.popitem(last=False)
                 least_recent.clear_cache()
@@ -128,7 +137,7 @@ def shapes_and_dtypes(leaves: Iterable[object]) -> Hashable:
 
 
 def call_compiled(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Return `jax.jit(function)(*arguments)` in float64, for arguments that may hold a user's function."""
+    """Return `jax.jit(function)(*arguments)` under `kernel_settings`. The arguments may hold a user's function."""
     leaves, structure = jax.tree.flatten(arguments)
 
     def build() -> Callable[..., PyTree]:
@@ -140,6 +149,6 @@ def call_compiled(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree
         of_leaves.__name__ = function.__name__
         return jax.jit(of_leaves)
 
-    with jax.enable_x64():
+    with kernel_settings():
         key = function, structure, shapes_and_dtypes(leaves)
         return cached_function(key, programs_in(structure), build)(leaves)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Numbers, bucket, pad
+from elsurvey.engine.settings import kernel_settings
 from elsurvey.errors import ElsurveyError
 from elsurvey.runtime.compiled import call_compiled, first_line_of
 from elsurvey.runtime.forks import require_usable_jax
@@ -33,7 +34,7 @@ def output_size(function: Callable[..., Any], what: str, *shapes: tuple[int, ...
     """
     require_usable_jax()
     try:
-        with jax.enable_x64():
+        with kernel_settings():
             return jax.eval_shape(lambda *values: as_vector(function(*values)), *placeholders(shapes)).size
     except ElsurveyError:
         raise

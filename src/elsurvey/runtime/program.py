@@ -18,6 +18,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from elsurvey.engine.arrays import Numbers
+from elsurvey.engine.settings import kernel_settings
 from elsurvey.errors import ElsurveyError
 from elsurvey.runtime.aliases import Shapes
 from elsurvey.runtime.derivatives import with_both_derivatives
@@ -81,6 +82,7 @@ class _JaxprReader:
         self.step_keys: list[Hashable] = []  # what each step computes
         self.constants: dict[str, list[Numbers]] = {}  # by type, each flattened
         self.vector_lengths: dict[str, int] = {}  # by type
+        self.reads_array_in_mesh = False  # whether a constant was made under `jax.set_mesh`
 
     def add_constant(self, constant: ArrayLike, atom: Var | Literal) -> _ConstantSlot:
         """Append the value of an atom to the vector of its type, and return its place there."""
@@ -91,6 +93,7 @@ class _JaxprReader:
             array = np.asarray(jax.random.key_data(constant))
             key_implementation = jax.random.key_impl(constant)
 
+        self.reads_array_in_mesh |= not cast("ShapedArray", atom.aval).sharding.mesh.empty
         dtype = array.dtype.name
         start = self.vector_lengths.get(dtype, 0)
         self.constants.setdefault(dtype, []).append(array.ravel())
@@ -143,6 +146,7 @@ class Program:
     def __init__(
         self, function: Callable[..., jax.Array], shapes: Shapes, reader: _JaxprReader, output: _Operand
     ) -> None:
+        self.reads_array_in_mesh = reader.reads_array_in_mesh
         self._steps = reader.steps
         self._output = output
         self._key = (shapes, *reader.step_keys, output)
@@ -196,7 +200,7 @@ def split_function(
     """
     require_usable_jax()
     reader = _JaxprReader(len(shapes), orders)
-    with jax.enable_x64():
+    with kernel_settings():
         arguments = placeholders(shapes)
         # JAX remembers a function's trace, with the values that its variables had then, so it gets a new function.
         closed = jax.make_jaxpr(lambda *values: function(*values))(*arguments)

@@ -13,6 +13,7 @@ from numpy.random.bit_generator import ISeedSequence
 from numpy.typing import DTypeLike
 
 from elsurvey.engine.arrays import Floats, Ints, Numbers
+from elsurvey.engine.settings import kernel_settings
 from elsurvey.engine.threefry import fold_in
 from elsurvey.errors import ElsurveyError, check_integer
 
@@ -42,7 +43,8 @@ _MIX_RIGHT = np.uint32(0x4973F715)
 
 def key_from_words(words: Ints | jax.Array) -> jax.Array:
     """Return the JAX key, or the array of keys, whose two words are on the last axis of `words`."""
-    return jax.random.wrap_key_data(cast(jax.Array, words), impl="threefry2x32")
+    with kernel_settings():
+        return jax.random.wrap_key_data(cast(jax.Array, words), impl="threefry2x32")
 
 
 def read_seed(seed: Any) -> int | jax.Array:
@@ -53,7 +55,8 @@ def read_seed(seed: Any) -> int | jax.Array:
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         if not seed.shape and jax.random.key_impl(seed) == "threefry2x32":
             return seed
-        seed = jax.random.key_data(seed)
+        with kernel_settings():
+            seed = jax.random.key_data(seed)
 
     # The seed may be anything, so it need not have a dtype.
     holds_words = getattr(seed, "dtype", None) == np.uint32 and seed.shape[-1:] in ((2,), (4,))
@@ -79,7 +82,8 @@ def as_key(seed: int | jax.Array) -> jax.Array:
 def key_words(seed: int | jax.Array) -> Ints:
     """Return the words of the key for a seed that `read_seed` gave. Below 2³², that key is `jax.random.key(seed)`."""
     if not isinstance(seed, int):
-        return np.asarray(jax.random.key_data(seed))
+        with kernel_settings():
+            return np.asarray(jax.random.key_data(seed))
     if seed >= _WORD**2:  # too long for two words, so it is hashed
         return np.array(np.random.SeedSequence(seed).generate_state(2), np.uint32)
     return np.array(divmod(seed, _WORD), np.uint32)

@@ -26,6 +26,7 @@ from elsurvey.api.predictions import marginal_effect_parameters, prediction_para
 from elsurvey.api.region import Region
 from elsurvey.api.testing import TestResult
 from elsurvey.engine.arrays import Floats, Ints, Numbers, require_float64
+from elsurvey.engine.settings import standard_promotion
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, Immutable, check_fraction, checked_keywords, warn
 from elsurvey.likelihoods.analysis import Analysis
@@ -531,6 +532,7 @@ class Fit(Displayed, Immutable):
             )
         size = len(self.names)
 
+        @standard_promotion()
         def deviance(theta: Any) -> jax.Array:
             """Return the deviance at one θ."""
             require_float64()

@@ -22,6 +22,7 @@ from elsurvey.engine.loops import advance, iterate
 from elsurvey.engine.moments import Moments, moments
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.numerics import DEPENDENT, Elimination, eliminate, linear_combination
+from elsurvey.engine.settings import standard_promotion
 from elsurvey.engine.status import Status
 
 # On the decrement. The deviance is corrected by the last decrement, which leaves an error of its 3/2 power.
@@ -233,6 +234,7 @@ def _implicit(dual: Dual, multiplier: Multiplier) -> Multiplier:
 
 
 @_implicit.defjvp
+@standard_promotion()  # JAX may trace the rule after `solve` has returned
 def _implicit_jvp(primals: tuple[Dual, Multiplier], tangents: tuple[Dual, Multiplier]) -> tuple[Multiplier, Multiplier]:
     """The solution, and its derivative along a change in the problem.
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from elsurvey.engine.arrays import divide, require_float64
 from elsurvey.engine.columns import Dual, Units, tilt
 from elsurvey.engine.dual import differentiable_solve
+from elsurvey.engine.settings import standard_promotion
 from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError
 
@@ -55,6 +56,7 @@ class Solution(NamedTuple):
     status: jax.Array
 
 
+@standard_promotion()
 def solve(
     terms: Any,
     *,

@@ -12,6 +12,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Mask, Numbers, group_take, pytree, static
 from elsurvey.engine.namespace import is_traced, xp
+from elsurvey.engine.settings import kernel_settings
 from elsurvey.errors import ElsurveyError
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.streams import as_key
@@ -198,7 +199,7 @@ def read_population(population: object) -> tuple[Catalogue, ColumnWriter | None]
 def depends_on_key(population: Callable[[jax.Array], Mapping[str, Any]], name: str) -> bool:
     """Say whether the column `name` of a generated population depends on the key, without computing it."""
     try:
-        with jax.enable_x64():
+        with kernel_settings():
             # With out_axes=None, vmap raises a ValueError if the result depends on the mapped argument.
             over_keys = jax.vmap(lambda key: population(key)[name], out_axes=None)
             jax.eval_shape(lambda key: over_keys(key[None]), as_key(0))

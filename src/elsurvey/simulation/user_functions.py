@@ -17,6 +17,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Floats, Ints, Numbers, PerRow, pytree, static
 from elsurvey.engine.namespace import is_traced, xp
+from elsurvey.engine.settings import kernel_settings
 from elsurvey.engine.threefry import fold_in
 from elsurvey.errors import ElsurveyError, unknown_name_message
 from elsurvey.runtime.batching import Batch
@@ -254,7 +255,7 @@ class UserFunction:
     def jaxpr(self) -> "ClosedJaxpr":
         """Trace the function for the study's sample size, and return the jaxpr by which a checkpoint knows it."""
         arguments = [np.zeros(shape) for shape in self._argument_shapes(self._rows)]
-        with jax.enable_x64():
+        with kernel_settings():
             return jax.make_jaxpr(lambda *arrays: self._wrapped(*arrays))(*arguments)
 
 

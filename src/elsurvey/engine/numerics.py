@@ -21,6 +21,7 @@ from jax import lax
 from elsurvey.engine.arrays import Floats, Mask, Matrices
 from elsurvey.engine.loops import fold
 from elsurvey.engine.namespace import MOST_SPELT_OUT, is_traced, xp
+from elsurvey.engine.settings import standard_promotion
 
 # A pivot below this share of its column's sum of squares is rounding error: the column is dependent.
 DEPENDENT = 1e-11
@@ -100,6 +101,7 @@ def values_at_minimum(values: Floats, *others: Floats) -> list[Floats]:
 
 
 @jax.custom_jvp
+@standard_promotion()  # JAX may trace it again for a derivative, in the user's context
 def log(x: jax.Array) -> jax.Array:
     """The natural logarithm, NaN unless x > 0. XLA's own is a scalar call on CPU, which stops a loop vectorising.
 

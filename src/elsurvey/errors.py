@@ -130,6 +130,8 @@ def checked_keywords(function: Callable[P, T]) -> Callable[P, T]:
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         """Refuse a keyword that the function does not take, and otherwise call it."""
         for keyword in kwargs:
+            if not parameter_names:
+                raise UnknownKeywordError(f"Unknown keyword {keyword!r}. {function.__name__} takes no arguments.")
             if keyword not in parameter_names:
                 raise UnknownKeywordError(unknown_name_message("keyword", keyword, parameter_names))
         return function(*args, **kwargs)

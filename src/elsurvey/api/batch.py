@@ -303,6 +303,7 @@ class BatchFit(Displayed, Immutable):
         self._warn_of_failures(intervals.status, intervals.estimate, method)
         return intervals.ends.copy()
 
+    @checked_keywords
     def interval_status(self, level: float = 0.95) -> Ints:
         """Return the `Status` of each likelihood interval.
 
@@ -325,6 +326,7 @@ class BatchFit(Displayed, Immutable):
         """
         return self._intervals(Request(level), "el").status.copy()
 
+    @checked_keywords
     def deviance(self, theta: Any) -> Floats:
         """Evaluate each sample's deviance.
 
@@ -351,6 +353,7 @@ class BatchFit(Displayed, Immutable):
         with progress_display("deviances"):
             return self._samples.ask(_find_deviances, _ANY_REQUEST, "", points, traceable=True)
 
+    @checked_keywords
     def test(self, null: Any = 0.0) -> TestResult:
         """Test a null value in each sample.
 

@@ -459,6 +459,7 @@ class Design(Displayed, Immutable):
             design._uncalibrated = with_replicates
         return design
 
+    @checked_keywords
     def imputed(self, columns: Mapping[str, Sequence[Any]]) -> "Design":
         """Make a design whose fits are pooled over multiple imputations or plausible values, as `pool` pools them.
 
@@ -804,6 +805,7 @@ class ImputedDesign(Design):
     inherit their docstrings.
     """
 
+    @checked_keywords
     def __init__(self, completed: Sequence[Design], imputed_names: tuple[Hashable, ...], table: Table) -> None:
         vars(self).update(vars(completed[0]))
         self._completed = list(completed)

@@ -140,6 +140,7 @@ class DomainFits(Mapping[Any, Fit], Displayed, Immutable):
     def __len__(self) -> int:
         return len(self._labels)
 
+    @checked_keywords
     def contrast(self, coefficients: Mapping[Any, Any]) -> Fit:
         """Make the fit of a linear combination of domains, for each parameter.
 

@@ -222,6 +222,7 @@ class Fit(Displayed, Immutable):
         for note in self._status_notes(status, method):
             warn(note)
 
+    @checked_keywords
     def deviance(self, theta: Any) -> Floats:
         """Evaluate the deviance r at any number of points, in one batch.
 
@@ -251,6 +252,7 @@ class Fit(Displayed, Immutable):
     def _lookup(self) -> NameLookup:
         return NameLookup(tuple(self.names), regression_of(self._parameters))
 
+    @checked_keywords
     def test(self, null: Any = 0.0) -> TestResult:
         """Test that the parameters, or some of them, have given values.
 
@@ -293,6 +295,7 @@ class Fit(Displayed, Immutable):
         pvalue = float(reference.p_value(deviance)[0])
         return TestResult(float(deviance), df, pvalue, Status(int(status)))
 
+    @checked_keywords
     def overidentification(self) -> TestResult:
         """Test that all the estimating equations hold, where there are more of them than parameters.
 
@@ -354,6 +357,7 @@ class Fit(Displayed, Immutable):
         """
         return self._derived_fit(derived_parameters(self._parameters, f, names))
 
+    @checked_keywords
     def contrast(self, coefficients: Mapping[str, Any]) -> "Fit":
         """Make the fit of a linear combination of the parameters.
 
@@ -381,6 +385,7 @@ class Fit(Displayed, Immutable):
         matrix = contrast_matrix(contrasts, self.names)
         return self._derived_fit(contrast_parameters(self._parameters, matrix, list(contrasts)))
 
+    @checked_keywords
     def predict(self, table: Any) -> "Fit":
         """Make the fit of a regression's mean response at each row of a new table.
 
@@ -443,6 +448,7 @@ class Fit(Displayed, Immutable):
         """
         return self._derived_fit(predictive_margin_parameters(self._parameters, self._table, name, values))
 
+    @checked_keywords
     def marginal_effects(self, name: str | Sequence[str]) -> "Fit":
         """Make the fit of the population's mean slope of the prediction in a numeric column.
 
@@ -502,6 +508,7 @@ class Fit(Displayed, Immutable):
         index = self._parameters.all_parameters if names is None else self._lookup.positions(names)
         return Region(self._parameters, index, levels)
 
+    @checked_keywords
     def traceable(self) -> Callable[[Any], Any]:
         """Return the deviance as a JAX function, for your own `jit`, `vmap` and `grad`.
 

@@ -11,13 +11,14 @@ from elsurvey.api.functions import label_text, regression_of
 from elsurvey.api.naming import labelled_names
 from elsurvey.designs.sample import Sample
 from elsurvey.engine.arrays import Ints, Mask
-from elsurvey.errors import ElsurveyError, list_for_message, warn
+from elsurvey.errors import ElsurveyError, checked_keywords, list_for_message, warn
 from elsurvey.likelihoods.joined import Joined
 from elsurvey.likelihoods.parameters import Parameters
 from elsurvey.limits import check_limit
 from elsurvey.tables.terms import Terms
 
 
+@checked_keywords
 def join(fits: Mapping[Any, Fit]) -> Fit:
     """Join several fits on one design into one, for contrasts, tests and regions across them.
 

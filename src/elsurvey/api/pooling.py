@@ -100,6 +100,7 @@ class PooledFit(Fit):
         )
         self._fits = fits
 
+    @checked_keywords
     def predict(self, table: Any) -> Fit:
         """Predict as `Fit.predict` does, from the pooled coefficients.
 
@@ -115,6 +116,7 @@ class PooledFit(Fit):
     def predictive_margins(self, name: str, *, values: Sequence[Any] | None = None) -> Fit:
         return _pool_fits([fit.predictive_margins(name, values=values) for fit in self._fits])
 
+    @checked_keywords
     def marginal_effects(self, name: str | Sequence[str]) -> Fit:
         return _pool_fits([fit.marginal_effects(name) for fit in self._fits])
 

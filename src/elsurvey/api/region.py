@@ -156,6 +156,7 @@ class Region(Displayed, Immutable):
         """The confidence levels, rising."""
         return list(self._levels)
 
+    @checked_keywords
     def threshold(self, level: float | None = None) -> float:
         """Return the deviance on the boundary.
 
@@ -181,6 +182,7 @@ class Region(Displayed, Immutable):
         threshold = self._parameters.threshold(self._level_or_highest(level), self._index, self._dimension)[0]
         return float(np.nan_to_num(threshold))
 
+    @checked_keywords
     def deviance(self, points: Any) -> Floats:
         """Evaluate the profile deviance at any number of points.
 
@@ -205,6 +207,7 @@ class Region(Displayed, Immutable):
         """
         return profile_points(self._parameters, self._index, points).value
 
+    @checked_keywords
     def contains(self, points: Any, level: float | None = None) -> Mask:
         """Tell whether each point is in the region.
 
@@ -231,6 +234,7 @@ class Region(Displayed, Immutable):
         """
         return self.deviance(points) <= self.threshold(level)
 
+    @checked_keywords
     def is_bounded(self, level: float | None = None) -> bool:
         """Tell whether the region has an end in every direction.
 
@@ -255,6 +259,7 @@ class Region(Displayed, Immutable):
         """
         return not np.isinf(self._bounding_box(self._level_or_highest(level))).any()
 
+    @checked_keywords
     def is_star_shaped(self, level: float | None = None) -> bool:
         """Tell whether probes find that each ray from the estimate leaves the region once.
 
@@ -365,6 +370,7 @@ class Region(Displayed, Immutable):
         points = np.stack(np.meshgrid(x, y, copy=False), axis=-1)
         return Grid(x, y, profile_points(self._parameters, self._index, points, show_progress=progress).value)
 
+    @checked_keywords
     def area(self, level: float | None = None) -> float:
         """Find the region's area, by integration over the rays, or on a grid if it is not star-shaped.
 

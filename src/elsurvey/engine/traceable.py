@@ -13,7 +13,7 @@ from elsurvey.engine.columns import Dual, Units, tilt
 from elsurvey.engine.dual import differentiable_solve
 from elsurvey.engine.settings import standard_promotion
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError
+from elsurvey.errors import ElsurveyError, checked_keywords
 
 # The number of times that `crossing` doubles its step or halves its bracket.
 _SEARCH_ROUNDS = 60
@@ -56,6 +56,7 @@ class Solution(NamedTuple):
     status: jax.Array
 
 
+@checked_keywords
 @standard_promotion()
 def solve(
     terms: Any,
@@ -201,6 +202,7 @@ def deviance(terms: Any, **design: Any) -> jax.Array:
     return solve(terms, **design).deviance
 
 
+@checked_keywords
 def crossing(function: Callable[[jax.Array], ArrayLike], estimate: Any, step: Any, threshold: Any) -> jax.Array:
     """Find where a deviance reaches a threshold, on one side of the estimate: one end of an interval.
 

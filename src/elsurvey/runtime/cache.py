@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from elsurvey.errors import ElsurveyError
+from elsurvey.errors import ElsurveyError, checked_keywords
 
 
 def _is_complete(content: bytes) -> bool:
@@ -55,6 +55,7 @@ def _others_can_write(folder: Path) -> bool:
     return status.st_uid != os.getuid() or bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
 
 
+@checked_keywords
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Keep compiled code on disk, so that later processes start faster.
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from elsurvey.designs.stratified import CERTAIN
 from elsurvey.engine.arrays import Floats, Ints, pytree
 from elsurvey.engine.namespace import xp
-from elsurvey.errors import ElsurveyError, check_integer
+from elsurvey.errors import ElsurveyError, check_integer, checked_keywords
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.first_stage import overrides_only_numpy_draw
@@ -26,6 +26,7 @@ from elsurvey.tables.table import Table
 _ROUNDING = 1e-15  # by which a probability may pass 1 and not count as capped
 
 
+@checked_keywords
 def inclusion_probabilities(size: ArrayLike, n: int) -> Floats:
     """Return inclusion probabilities in proportion to `size` that sum to `n`.
 

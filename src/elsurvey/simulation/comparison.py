@@ -60,6 +60,7 @@ class Comparison(Displayed, Immutable):
         """The distinct confidence levels of the studies, in order."""
         return sorted({study._level for study in self._studies.values()})
 
+    @checked_keywords
     def summary(self) -> pd.DataFrame:
         """Return the summaries of all the studies as one frame.
 
@@ -81,6 +82,7 @@ class Comparison(Displayed, Immutable):
         """
         return self._stacked(Simulation.summary)
 
+    @checked_keywords
     def power(self) -> Power:
         """Return the rejection rates of all the studies as one frame.
 

@@ -12,7 +12,7 @@ import pandas as pd
 from elsurvey.api.display import Displayed, LabelledFrame
 from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.engine.status import FIRST_FAILURE, Status
-from elsurvey.errors import ElsurveyError, Immutable
+from elsurvey.errors import ElsurveyError, Immutable, checked_keywords
 from elsurvey.simulation import figures
 from elsurvey.simulation.records import JOINT_FAILED, Records
 from elsurvey.simulation.study import Study
@@ -185,6 +185,7 @@ class Simulation(Displayed, Immutable):
         joint = self._records.joint[:, method, target]
         return {"failures": (joint == JOINT_FAILED).sum()} | _as_columns(coverage=figures.share(joint == 1))
 
+    @checked_keywords
     def summary(self) -> pd.DataFrame:
         """Return each method's coverage, error rates, lengths and bias, with their Monte-Carlo standard errors.
 
@@ -253,6 +254,7 @@ class Simulation(Displayed, Immutable):
             rejected = below | above
         return rejected & ~failed, failed
 
+    @checked_keywords
     def power(self) -> Power:
         """Return how often each method rejects each value that was given to `simulate` as `null=`.
 
@@ -289,6 +291,7 @@ class Simulation(Displayed, Immutable):
                     rows.append((label, parameter_name, null, rejection.value, rejection.se, failed.sum()))
         return Power.of(pd.DataFrame(rows, columns=_POWER_COLUMNS), [self._level])
 
+    @checked_keywords
     def replicates(self) -> pd.DataFrame:
         """Return the estimate and the interval of every replicate.
 
@@ -331,6 +334,7 @@ class Simulation(Displayed, Immutable):
             columns["truth"] = np.broadcast_to(truth, shape).ravel()
         return pd.DataFrame(columns)
 
+    @checked_keywords
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each method's coverage, with two Monte-Carlo standard errors, against the nominal level.
 

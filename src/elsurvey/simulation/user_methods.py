@@ -14,7 +14,7 @@ from elsurvey.api.design import Design
 from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.engine.namespace import xp
 from elsurvey.engine.status import Status
-from elsurvey.errors import ElsurveyError, check_choice, list_for_message
+from elsurvey.errors import ElsurveyError, check_choice, checked_keywords, list_for_message
 from elsurvey.methods import METHODS
 from elsurvey.methods.base import Intervals
 from elsurvey.simulation.labels import labels_of, parameter_of
@@ -155,6 +155,7 @@ class OnHost:
         return _result_of_answers(answers[None], is_valid=np.ones(1, bool)), fault
 
 
+@checked_keywords
 def on_host(f: Callable[[Design], Any]) -> OnHost:
     """Wrap any Python function as a method of `simulate`.
 

@@ -20,6 +20,7 @@ from elsurvey.tables.columns import with_standard_type
 from elsurvey.tables.factors import Categories
 from elsurvey.tables.formula import Terms, formula_columns, read_formula, split_formula
 from elsurvey.tables.formula_text import Expression, parse_formula
+from elsurvey.tables.term_scope import is_elementwise
 
 
 def _compare(relation: str, left: jax.Array, right: jax.Array) -> jax.Array:
@@ -52,7 +53,12 @@ _TERM_NAMESPACE: dict[str, object] = {
 
 
 def _expression_of_row(catalogue: Catalogue, expression: Expression) -> ValueOfRow:
-    """Return the function that evaluates a column, or code such as `log(x)`, on one row. Text is given as its codes."""
+    """Return the function that evaluates a column, or code such as `log(x)`, on one row. Text is given as its codes.
+
+    Code that is not known to be elementwise is refused, which leaves it to a reading of each whole sample.
+    """
+    if not is_elementwise(expression):
+        raise ElsurveyError(f"The term {expression.text!r} may depend on other rows.")
     if expression.plain:
         return column_at(catalogue.position(expression.variables[0]))
     names = expression.variables

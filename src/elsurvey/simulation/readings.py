@@ -4,7 +4,8 @@ A *reading* is one of three ways to do that. From the quickest to the slowest:
 
 - `PopulationReading` takes the drawn rows of values that were read once. It serves if no column that it needs changes.
 - `ReplicateReading` works the values out from each replicate's columns, by a traced function of one row.
-- `HostReading` makes a table of each replicate and reads it as a fit does. It serves for what cannot be traced.
+- `HostReading` makes a table of each replicate and reads it as a fit does. It serves for what cannot be traced, and
+  for a term that looks across rows.
 """
 
 import contextlib
@@ -32,7 +33,9 @@ from elsurvey.simulation.formula_rows import formula_of_row
 from elsurvey.simulation.rowwise import Row, RowWise, Scalar, ValuesOfRow, recoded
 from elsurvey.simulation.source import ReplicateRows
 from elsurvey.tables.formula import formula_columns, read_formula, split_formula
+from elsurvey.tables.formula_text import parse_formula
 from elsurvey.tables.table import Table
+from elsurvey.tables.term_scope import looks_across_rows
 
 # The function of a `ReplicateReading` begins with this many flags for each row: counted, inside and modelled.
 _FLAGS = 3
@@ -154,6 +157,18 @@ class _WithFormula(Protocol):
     """An estimand whose estimator has terms."""
 
     formula: str
+
+
+def terms_across_rows(estimand: Estimand, response: str | None, table: Table) -> list[str]:
+    """Return the factors of an estimand's formula and of the response model that each sample must evaluate anew."""
+    formulas = [getattr(estimand, "formula", None) if estimand.has_formula else None, response]
+    return [
+        text
+        for formula in formulas
+        if isinstance(formula, str)
+        for text, expression in parse_formula(formula, table.names).expressions.items()
+        if looks_across_rows(expression)
+    ]
 
 
 def _estimand_of_row(catalogue: Catalogue, estimand: Estimand, estimator: Estimator) -> ValuesOfRow:
@@ -293,8 +308,8 @@ def reading_of_changed_columns(
     estimator = example.estimator
     # The codes of a categorical response can pass for its values, so that check would not catch a wrong reading.
     has_categorical_response = isinstance(estimator, RegressionEstimator) and bool(estimator.outcomes)
-    if not has_categorical_response:
-        with contextlib.suppress(ElsurveyError):  # a term that jax.numpy cannot evaluate
+    if not has_categorical_response and not terms_across_rows(estimand, response, catalogue.table):
+        with contextlib.suppress(ElsurveyError):  # a term that jax.numpy cannot evaluate on one row
             traced = _traced_reading(catalogue, estimand, example, domain, missing, response)
             if traced is not None:
                 return traced

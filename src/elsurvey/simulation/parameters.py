@@ -12,7 +12,13 @@ from elsurvey.engine.status import Status
 from elsurvey.errors import ElsurveyError, list_for_message, unknown_name_message
 from elsurvey.estimands.variables import read_variables
 from elsurvey.simulation.catalogue import Catalogue
-from elsurvey.simulation.readings import PopulationReading, Reading, RowDomain, reading_of_changed_columns
+from elsurvey.simulation.readings import (
+    PopulationReading,
+    Reading,
+    RowDomain,
+    reading_of_changed_columns,
+    terms_across_rows,
+)
 from elsurvey.simulation.subjects import Condition, Subject
 from elsurvey.simulation.targets import Target, census_analysis, census_value
 from elsurvey.tables.formula import formula_columns
@@ -161,7 +167,7 @@ def _sample_reading(subject: Subject, catalogue: Catalogue, missing: str, respon
         variables = read_variables(
             subject.estimand, table, all_rows, subject.domain.rows, missing_here, response, strict=not changes
         )
-    if not changes:
+    if not changes and not terms_across_rows(subject.estimand, response, table):
         return PopulationReading(variables)
     domain = _row_domain(catalogue, subject.domain.conditions)
     return reading_of_changed_columns(catalogue, subject.estimand, subject.variables, domain, missing, response)

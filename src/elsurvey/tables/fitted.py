@@ -21,6 +21,7 @@ from elsurvey.tables.columns import (
 from elsurvey.tables.evaluation import Arguments, TransformState, evaluate
 from elsurvey.tables.factors import Categories, Factor, factors_agree
 from elsurvey.tables.formula_text import Expression
+from elsurvey.tables.term_scope import looks_across_rows
 
 # The type that a variable had in the fit. None means that it was read as labels.
 _VariableType: TypeAlias = np.dtype[np.generic] | ExtensionDtype | None
@@ -139,11 +140,17 @@ class FittedFactor(NamedTuple):
     def _require_row_by_row(self) -> None:
         """Refuse code whose value for a row depends on the other rows.
 
-        Code such as `x - x.mean()` would take a new mean from the new rows. It shows itself by giving an example row
-        another value when that row is alone.
+        Code such as `x - x.mean()` would take a new mean from the new rows. It shows itself by the functions that it
+        calls, or by giving an example row another value when that row is alone.
         """
         if self.examples is None:
             return
+        refusal = ElsurveyError(
+            f"The term {self.expression.text!r} depends on other rows, so it has no value for new data. "
+            "Use center() or scale(), write its constants as numbers, or add it to the data as a column."
+        )
+        if looks_across_rows(self.expression):
+            raise refusal
 
         columns, expected = self.examples
         gaps = expected.gaps()
@@ -155,10 +162,7 @@ class FittedFactor(NamedTuple):
             except ElsurveyError:
                 alone = None
             if alone is None or not factors_agree(alone, expected.take(np.array([row])), _EXAMPLE_TOLERANCE):
-                raise ElsurveyError(
-                    f"The term {self.expression.text!r} depends on other rows, so it has no value for new data. "
-                    "Use center() or scale(), write its constants as numbers, or add it to the data as a column."
-                )
+                raise refusal
 
 
 def _as_type_in_fit(series: pd.Series, name: str, fit_dtype: _VariableType) -> pd.Series | Labels:

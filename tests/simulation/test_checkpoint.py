@@ -1,3 +1,4 @@
+import concurrent.futures
 import errno
 import json
 import os
@@ -145,6 +146,32 @@ def test_of_runs_started_together_only_those_of_the_first_study_go_on(tmp_path, 
     records = Records(*(np.zeros_like(array) for array in Records.empty(2, 1, 1)))
     same.save(range(2), records)
     assert first.restore(records).all()
+
+
+def test_without_links_a_second_run_never_sees_half_a_manifest(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "link", failing(errno.ENOSYS))
+    replace, claims = Path.replace, []
+
+    def replace_after_another_run_starts(source, target):
+        claims.append(pool.submit(Checkpoint(tmp_path).claim, {"seed": 1}))
+        claims.append(pool.submit(Checkpoint(tmp_path).claim, {"seed": 2}))
+        concurrent.futures.wait(claims, timeout=0.1)
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", replace_after_another_run_starts)
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        Checkpoint(tmp_path).claim({"seed": 1})
+    same, other = claims
+    assert same.exception() is None and "another seed" in str(other.exception())
+    assert list(contents(tmp_path)) == ["study.json"]
+
+
+def test_without_links_the_lock_of_a_run_that_died_is_taken_over(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "link", failing(errno.ENOSYS))
+    monkeypatch.setattr("elsurvey.simulation.files._SECONDS_UNTIL_ABANDONED", 0.05)
+    (tmp_path / ".study.json.lock").touch()
+    Checkpoint(tmp_path).claim({"seed": 1})
+    assert list(contents(tmp_path)) == ["study.json"]
 
 
 def test_the_folder_is_synced_once_a_chunk_has_its_name(study, tmp_path, monkeypatch):

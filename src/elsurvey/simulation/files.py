@@ -3,11 +3,16 @@
 import contextlib
 import errno
 import os
+import time
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 
 # The errors by which a file system says that it cannot sync a folder or make a hard link.
 _UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EPERM, errno.EACCES}
+# A lock is held for one renaming. If it lasts this long, the run that took it has died.
+_SECONDS_UNTIL_ABANDONED = 10.0
+_SECONDS_BETWEEN_TRIES = 0.02
 
 
 def sync_folder(folder: Path) -> None:
@@ -34,6 +39,23 @@ def _create(path: Path, content: bytes) -> None:
         os.fsync(file.fileno())
 
 
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Keep other runs from giving a file this name, by holding an empty file beside it."""
+    lock = path.with_name(f".{path.name}.lock")
+    deadline = time.monotonic() + _SECONDS_UNTIL_ABANDONED
+    while time.monotonic() < deadline:
+        try:
+            lock.touch(exist_ok=False)
+            break
+        except FileExistsError:
+            time.sleep(_SECONDS_BETWEEN_TRIES)
+    try:
+        yield
+    finally:
+        lock.unlink(missing_ok=True)
+
+
 def _name_if_free(temporary: Path, path: Path) -> None:
     """Give the temporary file the name `path`, or raise FileExistsError if that name is taken."""
     try:
@@ -41,9 +63,10 @@ def _name_if_free(temporary: Path, path: Path) -> None:
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
             raise
-        # Without hard links, an empty file holds the name until the whole one takes its place.
-        path.touch(exist_ok=False)
-        temporary.replace(path)
+        with _locked(path):
+            if path.exists():
+                raise FileExistsError(path) from None
+            temporary.replace(path)
 
 
 def write(path: Path, content: bytes, *, exclusive: bool = False) -> bool:

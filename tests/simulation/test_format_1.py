@@ -42,8 +42,12 @@ def ends(study):
     return study.replicates()[["estimate", "lower", "upper"]].to_numpy()
 
 
+# This format knows a user's function only by a few of its values.
+WITH_FUNCTIONS = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*recorded too little of it")]
+
+
 @pytest.mark.parametrize(
-    "name", [*list(STUDIES)[:4], *(pytest.param(name, marks=pytest.mark.slow) for name in list(STUDIES)[4:])]
+    "name", [*list(STUDIES)[:4], *(pytest.param(name, marks=WITH_FUNCTIONS) for name in list(STUDIES)[4:])]
 )
 def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path, route):
     folder, published = copied(name, tmp_path), name == "el-published"

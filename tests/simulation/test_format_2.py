@@ -34,6 +34,7 @@ def copied(name, tmp_path):
     return shutil.copytree(Path(__file__).with_name("format_2") / name, tmp_path / name)
 
 
+@pytest.mark.filterwarnings("ignore:.*the function of 'estimand' is unchanged")  # as this format cannot show
 @pytest.mark.parametrize("name", [name for name in STUDIES if name != "proportion"])
 @pytest.mark.slow
 def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path, route):

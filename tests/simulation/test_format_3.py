@@ -1,6 +1,7 @@
 """Folders of format 3. Each holds replicates 0 to 3 and 4 to 7 in two chunks. Changing these breaks users' runs."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import jax
@@ -50,7 +51,14 @@ def run(name, folder):
     return els.simulate(**arguments | STUDIES[name], replications=8, chunk_size=4, checkpoint=folder)
 
 
-@pytest.mark.parametrize("name", ["integer", "targets", pytest.param("functions", marks=pytest.mark.slow)])
+# Only the versions of Python and JAX that wrote the folder can show that its functions are the same.
+HAS_THOSE_VERSIONS = sys.version_info[:2] == (3, 11) and jax.__version__ == "0.10.1"
+EXPECTS_DOUBT = [] if HAS_THOSE_VERSIONS else [pytest.mark.filterwarnings("ignore:.*recorded too little of it")]
+
+
+@pytest.mark.parametrize(
+    "name", ["integer", "targets", pytest.param("functions", marks=[pytest.mark.slow, *EXPECTS_DOUBT])]
+)
 def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path, route):
     folder = shutil.copytree(Path(__file__).with_name("format_3") / name, tmp_path / name)
     before = {path: path.read_bytes() for path in folder.iterdir()}

@@ -203,7 +203,7 @@ def test_a_function_that_cannot_serve_is_refused_by_name(study):
         with pytest.raises(els.ElsurveyError, match=f"{f.__name__}.*{cause}.*on_host"):
             study(methods={"mine": f})
     faults = {
-        "pair.*dict.*on_host": {"alter": pair},
+        "pair.*dict": {"alter": pair},
         "60 rows, but 'y' has shape": {"alter": lambda key, sample: {"y": sample["y"][1:]}},
         "lacks the column 'z'.*truth=": {"alter": lambda key, sample: {"z": sample["y"]}, "estimand": els.mean("z")},
         'missing="drop"': {"alter": noisy},

@@ -55,7 +55,7 @@ class _UserEquations(Equations):
 def behaviour_of(equations: Equations, start: tuple[float, ...]) -> list[list[float]]:
     """Return the sums by which a checkpoint knows a user's g: Σ |g| and Σ max(g, 0), at the start and near it.
 
-    Unlike g's code, these sums see its constants and survive a new Python.
+    Under any version of JAX these sums can show that g has changed. Only its structure can show that it has not.
     """
     sums = []
     for theta in (np.array(start), 1.01 * np.array(start) + 0.01):

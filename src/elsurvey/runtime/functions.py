@@ -1,5 +1,6 @@
 """Users' functions, written in jax.numpy, as the kernels see them."""
 
+import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from elsurvey.runtime.compiled import call_compiled, first_line_of
 from elsurvey.runtime.forks import require_usable_jax
 from elsurvey.runtime.freezing import HIGHEST_DERIVATIVE
 from elsurvey.runtime.program import Program, placeholders, split_function
+from elsurvey.runtime.randomness import without_draws
+from elsurvey.runtime.structure import Structure, structure_of
 
 # Fewer points are padded to this many, so that they share compiled code.
 _LEAST_PADDED_POINTS = 256
@@ -29,12 +32,16 @@ def as_vector(result: Any) -> jax.Array:
 def output_size(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> int:
     """Return how many numbers a user's function gives for arguments of these shapes.
 
-    If it cannot be traced, the refusal calls it `what`.
+    If it cannot be traced, or draws from NumPy while a study is set up, the refusal calls it `what`.
     """
+
+    def traced_size() -> int:
+        return jax.eval_shape(lambda *values: as_vector(function(*values)), *placeholders(shapes)).size
+
     require_usable_jax()
     try:
         with jax.enable_x64():
-            return jax.eval_shape(lambda *values: as_vector(function(*values)), *placeholders(shapes)).size
+            return without_draws(traced_size, what)
     except ElsurveyError:
         raise
     except Exception as error:  # the user's own code
@@ -82,6 +89,11 @@ class TracedFunction:
         """Return the values, and their derivatives in the first argument with one row for each value."""
         values, gradient = call_compiled(_value_and_gradient, self, *arguments)
         return np.asarray(values), np.asarray(gradient)
+
+    def structure(self) -> Structure:
+        """Return a digest of the steps and the constants, by which another process can know the function."""
+        constants = [(dtype, hashlib.sha256(vector.tobytes()).digest()) for dtype, vector in self._constants.items()]
+        return structure_of((self.program.key, constants))
 
     def __hash__(self) -> int:
         return hash(self.program)

@@ -145,8 +145,8 @@ class Program:
     ) -> None:
         self._steps = reader.steps
         self._output = output
-        self._key = (shapes, *reader.step_keys, output)
-        self._hash = hash(self._key)
+        self.key = (shapes, *reader.step_keys, output)
+        self._hash = hash(self.key)
 
         # These serve only to trace the function again after pickling.
         self._function = function
@@ -181,7 +181,7 @@ class Program:
     def __eq__(self, other: object) -> bool:
         if self is other:
             return True
-        return isinstance(other, Program) and self._hash == other._hash and self._key == other._key
+        return isinstance(other, Program) and self._hash == other._hash and self.key == other.key
 
     def __reduce__(self) -> tuple[object, ...]:
         return _trace_again, (ByValue(self._function), self._shapes, self._vector_lengths, self._orders)

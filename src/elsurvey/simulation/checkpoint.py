@@ -16,7 +16,7 @@ import numpy as np
 
 from elsurvey.engine.arrays import Mask, Numbers
 from elsurvey.errors import ElsurveyError, warn
-from elsurvey.simulation import files
+from elsurvey.simulation import files, sameness
 from elsurvey.simulation.records import Records
 
 FORMAT = "elsurvey-checkpoint"
@@ -32,6 +32,7 @@ _ARRAYS_BEFORE_FORMAT_3 = ("estimate", "lower", "upper", "status", "joint")
 _ENTRY_WORDING = {
     "code": "function",
     "functions": "function",
+    "structure": "function",
     "by": "by=",
     "null": "list of null values",
     "categories": "order of categories",
@@ -58,15 +59,18 @@ def _entries_agree(stored: object, wanted: object) -> bool:
     return bool(stored == wanted)
 
 
-def _differing_entries(stored: Signature, wanted: Signature) -> list[str]:
-    """Return the keys of the wanted signature's entries that the stored one does not share."""
-    stored_code = stored.get("code")
-    if wanted.get("code") and isinstance(stored_code, dict):
-        # A digest of code means something only to the version of Python or JAX that made it. So a stored digest from
-        # another version is taken on trust.
-        comparable = {version: wanted["code"].get(version, digest) for version, digest in stored_code.items()}
-        wanted = wanted | {"code": comparable}
-    return [key for key in wanted if not _entries_agree(stored.get(key), wanted[key])]
+def _entry_differs(key: str, stored: Signature, wanted: Signature) -> bool:
+    """Say whether this entry shows that two signatures are of different studies. `sameness.doubts` has the rest."""
+    if key == "terms across rows":  # the formulas are in other entries
+        return False
+    if key == "structure":
+        return key in stored and sameness.structures_differ(stored[key], wanted[key])
+    if key == "code" and "structure" in stored:  # which describes the same functions better
+        return False
+    if key == "code" and wanted[key] and stored.get(key):
+        # A digest of code means something only to the version of Python or JAX that made it.
+        return any(wanted[key].get(version, digest) != digest for version, digest in stored[key].items())
+    return not _entries_agree(stored.get(key), wanted[key])
 
 
 def _upgraded(arrays: dict[str, Numbers]) -> Records:
@@ -105,6 +109,7 @@ class Checkpoint:
                 raise ElsurveyError(f"The checkpoint {self.folder} is a file. Give a folder.")
             self.manifest = self._read_manifest()  # None unless an earlier run began the folder
         self._key = ""
+        self._doubts: list[str] = []
 
     @property
     def version(self) -> int:
@@ -178,10 +183,16 @@ class Checkpoint:
         manifest = self.manifest or Manifest(version=VERSION, key="", signature={})
         self._refuse_another_study(manifest.signature, signature)
         self._key = manifest.key
+        self._doubts = sameness.doubts(manifest.signature, signature)
+
+    def warn_of_doubts(self) -> None:
+        """Warn of whatever may differ between the study that has claimed the folder and the one that began it."""
+        for doubt in self._doubts:
+            warn(f"The checkpoint {self.folder} {doubt} To be sure, use another folder.")
 
     def _refuse_another_study(self, stored: Signature, wanted: Signature) -> None:
         """Refuse if the signatures differ, and say in what."""
-        differing = _differing_entries(stored, wanted)
+        differing = [key for key in wanted if _entry_differs(key, stored, wanted)]
         if not differing:
             return
         causes = [key for key in differing if key not in _DEPENDENT_ENTRIES] or differing

@@ -1,15 +1,14 @@
 """How a checkpoint knows users' functions again. This is a stored format: see "Format, version 3" in docs/scale.md."""
 
-import hashlib
 import re
 import sys
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from elsurvey.engine.arrays import Floats
+from elsurvey.runtime.structure import digest_of
 from elsurvey.simulation.draws import Draws
 from elsurvey.simulation.python_texts import array_text, texts_of
 from elsurvey.simulation.source import TRIAL_KEY, TRIAL_SEEDS
@@ -25,10 +24,6 @@ class Fingerprints(NamedTuple):
 
     sums: dict[str, list[str]]  # of each traced function's values in the trial replicates, by the function's role
     code: dict[str, str]  # digests of the functions' code, by the version of Python or JAX that made them
-
-
-def _digest(texts: Iterable[str]) -> str:
-    return hashlib.sha256("\0".join(texts).encode(errors="backslashreplace")).hexdigest()
 
 
 def _weighted_sums(values: Floats) -> list[str]:
@@ -49,7 +44,7 @@ def _jaxpr_texts(function: UserFunction) -> list[str]:
     return [_MEMORY_ADDRESS.sub("", str(jaxpr)), *map(array_text, jaxpr.consts)]
 
 
-def _traced_functions(study: Study) -> dict[str, UserFunction]:
+def traced_functions(study: Study) -> dict[str, UserFunction]:
     """Return the study's traced user functions by role: "population", "alter", or "method" and its label."""
     source = study.recipe.source
     functions = {}
@@ -93,10 +88,10 @@ def fingerprints(study: Study) -> Fingerprints:
     host_functions = [method.f for method in study.methods.values() if isinstance(method, OnHost)]
     if host_functions:
         python = f"python {sys.version_info.major}.{sys.version_info.minor}"
-        code[python] = _digest(texts_of(host_functions, set()))
+        code[python] = digest_of(texts_of(host_functions, set()))
 
-    traced = _traced_functions(study)
+    traced = traced_functions(study)
     if not traced:
         return Fingerprints({}, code)
-    code[f"jax {jax.__version__}"] = _digest(text for function in traced.values() for text in _jaxpr_texts(function))
+    code[f"jax {jax.__version__}"] = digest_of(text for function in traced.values() for text in _jaxpr_texts(function))
     return Fingerprints(_trial_sums(study, traced), code)

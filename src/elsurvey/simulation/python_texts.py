@@ -1,7 +1,8 @@
-"""A Python function as text, so that a checkpoint can tell whether a user's `on_host` method has changed.
+"""A Python function as text, for the entry "code" by which release 0.3.0 knew a user's `on_host` method.
 
 A function is described by its bytecode and by the values that it reads from outside. Checkpoints store a digest of
-these texts, so they must not change. See "Format, version 3" in docs/scale.md.
+these texts, so they must not change. A folder that also has the entry "structure" is judged by `python_structure`
+instead. See "Format, version 3" in docs/scale.md.
 """
 
 import dataclasses
@@ -42,15 +43,20 @@ def _code_objects(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _code_objects(constant)
 
 
+def instructions_of(function: types.FunctionType) -> list[dis.Instruction]:
+    """Return a function's bytecode instructions, and then those of the code nested in it."""
+    return [instruction for code in _code_objects(function.__code__) for instruction in dis.get_instructions(code)]
+
+
 def _is_library_function(value: object) -> bool:
-    """Say whether the value is a function of elsurvey, of the standard library or of an installed package."""
+    """Say whether the value is a function of elsurvey, of the standard library or of a package in site-packages."""
     if not isinstance(value, types.FunctionType):
         return False
     package = str(value.__module__).partition(".")[0]
     return package in ("elsurvey", *sys.stdlib_module_names) or "site-packages" in value.__code__.co_filename
 
 
-def _instruction_text(instruction: dis.Instruction) -> str:
+def instruction_text(instruction: dis.Instruction) -> str:
     """Describe one bytecode instruction by its operation and its argument."""
     if instruction.opcode not in dis.hasconst and instruction.opcode not in dis.hasname:
         return f"{instruction.opname} {instruction.arg}"
@@ -76,7 +82,7 @@ def _source_start(instruction: dis.Instruction) -> tuple[int | None, int | None]
     return instruction.positions.lineno, instruction.positions.col_offset
 
 
-def _edited_names(instructions: list[dis.Instruction]) -> set[str]:
+def edited_names(instructions: list[dis.Instruction]) -> set[str]:
     """Return the outside names that are edited in place, as `log` is by `log.append(x)` or `log[k] = x`.
 
     Such an edit starts in the source where the name of its container does.
@@ -89,7 +95,7 @@ def _edited_names(instructions: list[dis.Instruction]) -> set[str]:
     }
 
 
-def _outside_values(function: types.FunctionType, instructions: list[dis.Instruction]) -> dict[str, object]:
+def outside_values(function: types.FunctionType, instructions: list[dis.Instruction]) -> dict[str, object]:
     """Return the globals and the closed-over variables that a function reads, and its defaults under the name ""."""
     values: dict[str, object] = {}
     for instruction in instructions:
@@ -107,15 +113,13 @@ def _function_texts(function: types.FunctionType, enclosing: set[int]) -> Iterat
 
     A value that it may write to, such as a counter or a log, is left out, because running the study changes it.
     """
-    instructions = [
-        instruction for code in _code_objects(function.__code__) for instruction in dis.get_instructions(code)
-    ]
-    yield from map(_instruction_text, instructions)
+    instructions = instructions_of(function)
+    yield from map(instruction_text, instructions)
 
     assignments = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
     assigned = {instruction.argval for instruction in instructions if instruction.opname in assignments}
-    edited = _edited_names(instructions)
-    for name, value in _outside_values(function, instructions).items():
+    edited = edited_names(instructions)
+    for name, value in outside_values(function, instructions).items():
         if name in assigned or (name in edited and isinstance(value, list | dict | set)):
             continue
         if _is_library_function(value):

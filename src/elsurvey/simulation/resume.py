@@ -41,4 +41,5 @@ def resume(
         old_formats.refuse_reordered_categories(checkpoint, study, table, records, done)
     if has_old_format and not done.all() and old_formats.is_outdated(checkpoint, study, compile):
         return resume(old_formats.successor(checkpoint), study, signature_in, records, table, compile)
+    checkpoint.warn_of_doubts()
     return checkpoint, done

@@ -15,7 +15,9 @@ from elsurvey.simulation.catalogue import Catalogue
 from elsurvey.simulation.checkpoint import Signature
 from elsurvey.simulation.fingerprints import fingerprints
 from elsurvey.simulation.parameters import read_truth
+from elsurvey.simulation.readings import terms_across_rows
 from elsurvey.simulation.setup import Options
+from elsurvey.simulation.structures import structures
 from elsurvey.simulation.study import Method, Study
 from elsurvey.simulation.subjects import Subject
 from elsurvey.tables.columns import as_labels, as_numbers
@@ -186,9 +188,20 @@ def _features_of_format_3(study: Study, catalogue: Catalogue, options: Options) 
     }
 
 
+def _entries_that_a_folder_may_lack(
+    study: Study, catalogue: Catalogue, subjects: list[Subject], options: Options
+) -> Signature:
+    """Return the entries that came after release 0.3.0. `sameness` says what follows if a folder lacks them."""
+    terms = {
+        text for subject in subjects for text in terms_across_rows(subject.estimand, options.response, catalogue.table)
+    }
+    return {"structure": structures(study, catalogue, subjects, options.calibrate), "terms across rows": sorted(terms)}
+
+
 def signature(study: Study, catalogue: Catalogue, subjects: list[Subject], options: Options, version: int) -> Signature:
     """Describe the study as a checkpoint of this version of the format records it."""
     entries = _entries_of_every_format(study, catalogue, subjects, options, version)
+    entries |= _entries_that_a_folder_may_lack(study, catalogue, subjects, options)
 
     features = _features_of_format_3(study, catalogue, options)
     if version >= 3:

@@ -22,6 +22,7 @@ from elsurvey.errors import ElsurveyError, unknown_name_message
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.constants import shared_by_all_lanes
 from elsurvey.runtime.functions import TracedFunction, output_size
+from elsurvey.runtime.structure import Structure
 from elsurvey.sampling.streams import key_from_words, replicate_key
 from elsurvey.simulation.catalogue import Catalogue, ColumnKind, Columns
 from elsurvey.tables.row_functions import Category
@@ -181,6 +182,7 @@ class UserFunction:
         self._description = description
         self._rows = rows
         self._takes_sample = catalogue is not None
+        self._is_method = stream == METHOD_STREAM
         label_hash = int.from_bytes(hashlib.sha256(label.encode()).digest()[:4], "big")
         self._stream = np.array([stream, label_hash], np.uint32)
         self._traced_by_rows: dict[int, TracedUserFunction] = {}
@@ -193,7 +195,7 @@ class UserFunction:
             self._input_positions: tuple[int, ...] = ()
             if catalogue is not None:
                 self._input_positions = tuple(map(catalogue.position, self._wrapped.input_kinds))
-            self._refuse_numpy_randomness()
+            self._refuse_changing_traces()
 
     def _call_noting_inputs(self, catalogue: Catalogue | None, words: jax.Array, *design: jax.Array) -> list[jax.Array]:
         """Call the function before its input columns are known, and note each column that it reads."""
@@ -205,11 +207,11 @@ class UserFunction:
 
         return self._wrapped.call_with(read_column, words, design)
 
-    def _refuse_numpy_randomness(self) -> None:
-        """Refuse a function whose two traces have the same steps but other constants, as NumPy's generators give."""
+    def _refuse_changing_traces(self) -> None:
+        """Refuse a function whose two traces differ, as when it reads a clock or has a generator of another kind."""
         first = self.for_rows(self._rows).function
         second = TracedFunction(self._wrapped, *self._argument_shapes(self._rows))
-        if first.program == second.program and first != second:
+        if first != second and first.structure() != second.structure():  # a callback makes only the first test true
             raise ElsurveyError(
                 f"{self._description} holds other numbers each time that it is traced, and a study traces it once. "
                 "Draw random numbers from its key with jax.random, not with NumPy."
@@ -223,10 +225,12 @@ class UserFunction:
         except ElsurveyError as error:
             message = str(error)
             prefix = "" if self._description in message else f"{self._description}: "
-            text_advice = ""
+            sentences = [f"{prefix}{message.rstrip('.')}."]
             if "Category" in message:
-                text_advice = " Compare a column of text with a level, or use its .code."
-            raise ElsurveyError(f"{prefix}{message.rstrip('.')}.{text_advice} {_ON_HOST_ADVICE}") from error.__cause__
+                sentences.append("Compare a column of text with a level, or use its .code.")
+            if self._is_method:  # `on_host` can neither make a population nor alter a sample
+                sentences.append(_ON_HOST_ADVICE)
+            raise ElsurveyError(" ".join(sentences)) from error.__cause__
 
     def _argument_shapes(self, rows: int) -> list[tuple[int, ...]]:
         """Return the shapes of the key's words, the design's arrays and the input columns that are known so far."""
@@ -250,6 +254,15 @@ class UserFunction:
                     rows=rows or self._output_size,
                 )
         return self._traced_by_rows[rows]
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of the columns that the function reads, in order of first use."""
+        return tuple(self._wrapped.input_kinds)
+
+    def structure(self) -> Structure:
+        """Return a digest of the function's steps and constants, as it is traced for the study's sample size."""
+        return self.for_rows(self._rows).function.structure()
 
     def jaxpr(self) -> "ClosedJaxpr":
         """Trace the function for the study's sample size, and return the jaxpr by which a checkpoint knows it."""

@@ -15,6 +15,7 @@ from elsurvey.engine.arrays import Ints
 from elsurvey.errors import ElsurveyError, check_choice
 from elsurvey.estimands.variables import MISSING, refuse_missing
 from elsurvey.methods.base import Request
+from elsurvey.runtime.randomness import refusing_draws
 from elsurvey.sampling.base import Sampler
 from elsurvey.sampling.declaration import Picks
 from elsurvey.sampling.plan import Plan
@@ -220,6 +221,7 @@ def _has_lonely_strata(recipe: Recipe, draws: Draws) -> bool:
     return False
 
 
+@refusing_draws()
 def set_up(options: Options) -> tuple[Study, Catalogue, list[Subject]]:
     """Check the options and make their study. The catalogue and the subjects are returned for its signature."""
     check_choice("lonely", options.lonely, LONELY)

@@ -198,3 +198,17 @@ def test_each_domains_curve_covers_its_own_time_at_risk(pooled):
     np.testing.assert_allclose([long[0], long[-1], short[0], short[-1]], [[0, 1], [32, 1 / 6], [1.2, 1], [10, 0.5]])
     assert ax.collections[1].get_paths()[0].vertices[:, 0].max() == 10
     plt.close("all")
+
+
+@pytest.mark.parametrize(("origin", "step"), [(2_460_000, 1 / 48), (45_000, 1 / 86_400)], ids=["Julian", "Excel"])
+def test_close_times_far_from_zero_stay_apart(origin, step):
+    times = origin + step * np.arange(1, 11)
+    design = els.Design({"time": times, "died": [1] * 9 + [0]})
+    assert design.fit(els.survival("time", "died", at=times[1])).estimate == pytest.approx(0.8)
+
+
+def test_a_time_in_single_precision_is_its_decimal():
+    design = els.Design({"time": [0.5, 0.7, 0.9, 1.1, 1.3], "died": [1, 1, 1, 1, 0]})
+    fit = design.fit(els.survival("time", "died", at=np.float32(0.9)))
+    assert fit.names == ["survival[0.9]"]
+    assert fit.estimate == pytest.approx(0.4)

@@ -21,6 +21,7 @@ from elsurvey.estimands.linearised import Linearised, linearised_problem
 from elsurvey.estimands.risk_sets import FollowUp, RiskSets
 from elsurvey.estimands.signatures import Signature
 from elsurvey.estimands.time_ties import plainest_time
+from elsurvey.tables.decimals import number_as_written
 from elsurvey.tables.table import Table
 
 _MOST_DEFAULT_TIMES = 40
@@ -329,5 +330,5 @@ def survival(time: str, event: str, *, at: float | Sequence[float] | None = None
     >>> fit.estimate.round(3)
     array([0.8  , 0.549])
     """
-    times = None if at is None else _checked_times(at)
+    times = None if at is None else tuple(map(number_as_written, _checked_times(at)))
     return Survival(FollowUp.of(time, event, entry), times)

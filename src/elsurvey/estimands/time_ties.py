@@ -11,6 +11,8 @@ from elsurvey.engine.arrays import Floats, Mask, PerRow, divide
 
 # The relative tolerance of R's survival package, which is the square root of double precision.
 _DOUBLE_TOLERANCE = 2.0**-26
+# Times far from zero, such as Julian dates, are measured by their span, but by no less than this share of their size.
+_LEAST_SPAN = 2.0**-10
 # Two or more steps between neighbouring numbers of single precision, relative to those numbers.
 _SINGLE_TOLERANCE = 2.0**-22
 _SINGLE_DIGITS = 24  # binary ones
@@ -74,7 +76,8 @@ def _tolerance_at(moments: PerRow, times: PerRow, counted: Mask) -> PerRow:
     """
     greatest_time = times.max(axis=1, keepdims=True, initial=0)
     size = np.maximum(np.abs(moments), np.minimum(greatest_time, 1))
-    tolerance = _DOUBLE_TOLERANCE * size
+    span = np.ptp(times, axis=1, keepdims=True)
+    tolerance = _DOUBLE_TOLERANCE * np.clip(span, _LEAST_SPAN * size, size)
 
     with np.errstate(over="ignore"):
         is_single_fraction = counted & (times.astype(np.float32) == times) & (times != np.floor(times))

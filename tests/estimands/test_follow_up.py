@@ -198,3 +198,19 @@ def test_each_domains_curve_covers_its_own_time_at_risk(pooled):
     np.testing.assert_allclose([long[0], long[-1], short[0], short[-1]], [[0, 1], [32, 1 / 6], [1.2, 1], [10, 0.5]])
     assert ax.collections[1].get_paths()[0].vertices[:, 0].max() == 10
     plt.close("all")
+
+
+@pytest.mark.parametrize(("censored", "event"), [("1", "Dead"), ("Alive", "0")])
+def test_a_bare_code_does_not_share_the_meaning_of_a_word(cohort, clustered, censored, event):
+    curve = els.survival("time", "died", at=cohort["time"].median())
+    labelled = cohort.assign(died=np.where(cohort["died"], event, censored))
+    with pytest.warns(els.ElsurveyWarning, match=f"is '{event}', and '{censored}' to mark"):
+        found = clustered(labelled).fit(curve)
+    np.testing.assert_array_equal(found.estimate, clustered(cohort).fit(curve).estimate)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_number_of_trials_is_a_sound_term():
+    counts = np.random.default_rng(0).integers(1, 9, (2, 100))
+    design = els.Design({"dead": counts[0], "alive": counts[1]})
+    design.fit(els.glm("cbind(dead, alive) ~ log(dead + alive)", family="binomial"))

@@ -1,12 +1,14 @@
 """A column of events as ones and zeros, whether it holds numbers or labels such as "Yes" and "No"."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from elsurvey.engine.arrays import Floats, Mask
 from elsurvey.errors import ElsurveyError, list_for_message
+from elsurvey.tables.columns import as_labels
 from elsurvey.tables.table import Table
 
 # A whole label in lower case. It may open with its code, as in "1. yes" or "(2) no".
@@ -30,11 +32,12 @@ def read_events(table: Table, name: str, used: Mask) -> Events:
     series = table.series(name)
     if series.dtype.kind != "O":
         return Events(table.numbers(name))
-    codes, levels = table.labels(name)
-    if not any(isinstance(level, str) and re.search(r"[^\W\d]", level) for level in levels):
+    # The table's own labels would warn of a 0 beside "Dead", which is a sound way to code events.
+    codes, levels = as_labels(series, f"column {name!r}")
+    if not any(map(_has_words, levels)):
         return Events(table.numbers(name))
 
-    meanings = np.array([_meaning_of(level) for level in levels])
+    meanings = _meanings_of(levels)
     used_codes = np.unique(codes[used & (codes >= 0)])
     notes: tuple[str, ...] = ()
     if np.isnan(meanings[used_codes]).any():
@@ -56,6 +59,20 @@ def read_events(table: Table, name: str, used: Mask) -> Events:
             "a censored row. To choose, map the labels to 1 and 0 in a new column.",
         )
     return Events(np.append(meanings, np.nan)[codes], notes)  # the code −1 takes the NaN
+
+
+def _has_words(label: object) -> bool:
+    return isinstance(label, str) and bool(re.search(r"[^\W\d]", label))
+
+
+def _meanings_of(levels: Sequence[object]) -> Floats:
+    """Return the meaning of each label. A bare number has none if some word has taken the meaning that it would have.
+
+    So 1 is not an event beside "Dead", which is then the label of another code.
+    """
+    meanings = np.array([_meaning_of(level) for level in levels])
+    has_words = np.array([_has_words(level) for level in levels])
+    return np.where(~has_words & np.isin(meanings, meanings[has_words]), np.nan, meanings)
 
 
 def _meaning_of(label: object) -> float:

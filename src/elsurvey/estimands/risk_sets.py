@@ -83,8 +83,8 @@ class FollowUp:
             (time < entry, f"the exit {self.time!r} is before the entry {self.entry!r}. Put both on one scale."),
             (
                 (time == entry) & (event == 1),
-                f"the event comes at the entry {self.entry!r}, so the row was never at risk. Add half a unit of time "
-                f"to {self.time!r} there, or leave those rows out with where=.",
+                f"the event comes at the entry {self.entry!r}, or within rounding error of it, so the row was never at "
+                f"risk. Add half a unit of time to {self.time!r} there, or leave those rows out with where=.",
             ),
         ]
 

@@ -48,5 +48,7 @@ def read_formula(
     from elsurvey.tables.model_matrix import build_model_matrix
 
     terms, values = build_model_matrix(formula, table, used, binomial, with_response)
+    if terms.has_trials:  # the sum of the successes and failures is a sound term
+        return terms, values
     outcomes = [factor.sources.values() for factor in terms.left_side.values()]
     return with_note_on_outcomes(terms, outcomes), values

@@ -7,6 +7,7 @@ import pytest
 
 import elsurvey as els
 from elsurvey.tables.decimals import as_written
+from elsurvey.tables.table import Table
 
 STORES = {
     "float32": lambda table: table.astype({"v": "float32"}),
@@ -41,6 +42,8 @@ def test_every_short_decimal_comes_back_and_nothing_else_moves():
         ("I(v == u)", "tenths == 3"),
         ("I(10 * v > 3)", "tenths > 3"),
         ("I(v >= 0.30000001192092896)", "tenths >= 3"),
+        ("I(v == np.float32(0.3))", "tenths == 3"),
+        ("I(v >= np.float32(0.3))", "tenths >= 3"),
         ("v.isin([0.1, 0.7])", "tenths in [1, 7]"),
         ("v.between(0.3, 0.6)", "3 <= tenths <= 6"),
         ("np.where(v > 0.3, 1, 0)", "tenths > 3"),
@@ -82,6 +85,12 @@ def test_margins_meet_decimals(table, margins):
         np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+def test_a_quantile_above_its_stored_value_keeps_the_values_that_a_checkpoint_records(table):
+    stored = STORES["float32"](table)
+    (margin,) = els.Design(stored).calibrate(quantiles={"v": {0.75: 0.7}})._margins
+    np.testing.assert_array_equal(margin.values.ravel(), stored["v"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.3, float(np.float32(0.3))])
 def test_a_users_function_compares_decimals(table, limit):
@@ -98,3 +107,32 @@ def test_so_does_a_study_that_alters_the_column(table, estimand):
     )
     assert np.isfinite(clean).all()
     np.testing.assert_allclose(stored, clean)
+
+
+def signatures_as_read_and_as_stored(estimand, data):
+    table = Table(data)
+    _, values = estimand.read(table, np.ones(table.rows, bool))
+    stored = np.array([table.numbers(name) for name in estimand.columns(table)])
+    assert not np.array_equal(values, stored)
+    return estimand.signature(table, values), estimand.signature(table, stored)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "estimand",
+    [
+        els.equation(lambda theta, row: 0.3 * row["v"] - theta, start=0.5),
+        els.nonlinear(lambda x, theta: theta[0] * x + 0.3, "y", "v", start=[1.0]),
+        els.statistic(lambda weight, columns: 0.3 * (weight @ columns["v"]), "v"),
+    ],
+)
+def test_a_constant_that_is_not_compared_leaves_a_checkpoint_its_study(table, estimand):
+    as_read, as_stored = signatures_as_read_and_as_stored(estimand, STORES["float32"](table))
+    assert as_read == as_stored
+
+
+@pytest.mark.slow
+def test_a_comparison_that_the_decimals_change_makes_another_study(table):
+    share = els.equation(lambda theta, row: (row["v"] <= 0.3) - theta, start=0.2)
+    as_read, as_stored = signatures_as_read_and_as_stored(share, STORES["float32"](table))
+    assert as_read != as_stored

@@ -20,6 +20,7 @@ from elsurvey.limits import check_limit
 from elsurvey.runtime.compiled import call_compiled
 from elsurvey.runtime.functions import TracedFunction
 from elsurvey.runtime.pickling import HoldsFunctions
+from elsurvey.tables.decimals import figures_for_checkpoint
 from elsurvey.tables.row_functions import RowFunction
 from elsurvey.tables.table import Table
 
@@ -104,8 +105,13 @@ class Equation(Estimand, HoldsFunctions):
         return RowFunction(self.g, table, "g(theta, row)", theta_shape)
 
     def signature(self, table: Table, values: Floats) -> Signature:
-        equations = _UserEquations(values, bounds=None, g=self._row_function(table).traced())
-        return ["equation", self.names, self.start, self.smooth, self.bounds, behaviour_of(equations, self.start)]
+        g = self._row_function(table)
+
+        def behaviour_on(columns: Floats) -> list[list[float]]:
+            return behaviour_of(_UserEquations(columns, bounds=None, g=g.traced()), self.start)
+
+        behaviour = figures_for_checkpoint(behaviour_on, values, g.stored_values())
+        return ["equation", self.names, self.start, self.smooth, self.bounds, behaviour.tolist()]
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return self._row_function(table).columns

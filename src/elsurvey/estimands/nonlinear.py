@@ -19,6 +19,7 @@ from elsurvey.estimands.signatures import Signature
 from elsurvey.estimands.solving import minimise_misfit, solve_smooth
 from elsurvey.runtime.functions import TracedFunction, output_size
 from elsurvey.runtime.pickling import HoldsFunctions
+from elsurvey.tables.decimals import figures_for_checkpoint
 from elsurvey.tables.row_functions import matched_to_constants
 from elsurvey.tables.table import Table, is_name
 
@@ -103,8 +104,11 @@ class Nonlinear(Estimand, HoldsFunctions):
         return TracedFunction(curve, theta_shape, x_shape)
 
     def signature(self, table: Table, values: Floats) -> Signature:
-        equations = _CurveEquations(y=values[0], x=values[1:], curve=self._traced_curve())
-        return ["nonlinear", self.y, self.x, self.names, self.start, behaviour_of(equations, self.start)]
+        def behaviour_on(columns: Floats) -> list[list[float]]:
+            return behaviour_of(_CurveEquations(y=columns[0], x=columns[1:], curve=self._traced_curve()), self.start)
+
+        behaviour = figures_for_checkpoint(behaviour_on, values, stacked_columns(table, self.columns(table)))
+        return ["nonlinear", self.y, self.x, self.names, self.start, behaviour.tolist()]
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return (self.y, *self.x)

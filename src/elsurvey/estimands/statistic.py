@@ -19,6 +19,7 @@ from elsurvey.estimands.signatures import Signature
 from elsurvey.runtime.batching import Batch
 from elsurvey.runtime.functions import TracedFunction, output_size
 from elsurvey.runtime.pickling import HoldsFunctions
+from elsurvey.tables.decimals import figures_for_checkpoint
 from elsurvey.tables.row_functions import matched_to_constants
 from elsurvey.tables.table import Table
 
@@ -247,8 +248,12 @@ class Statistic(Estimand, HoldsFunctions):
         row_count = values.shape[1]
         weight = xp.stack([np.ones(row_count), 1.5 + np.sin(np.arange(row_count))])
         estimator = _StatisticEstimator(self, row_count)
-        rows = Rows(xp.stack([values, values]), weight, inside=weight > 0)
-        return ["statistic", self.inputs, estimator.linearised(rows).value.tolist()]
+
+        def statistic_of(columns: Floats) -> Floats:
+            return estimator.linearised(Rows(xp.stack([columns, columns]), weight, inside=weight > 0)).value
+
+        figures = figures_for_checkpoint(statistic_of, values, stacked_columns(table, self.inputs))
+        return ["statistic", self.inputs, figures.tolist()]
 
     def columns(self, table: Table) -> tuple[str, ...]:
         return self.inputs

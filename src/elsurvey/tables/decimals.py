@@ -4,6 +4,8 @@ There 0.3 becomes 0.30000001192..., which is above the 0.3 that a user compares 
 bits and not by its column's type, since some readers widen every column to float64. Sums use the values as they are.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,6 +15,8 @@ from elsurvey.engine.arrays import Floats
 _DIGITS_KEPT = (6, 7)
 # A value that is exactly a decimal of this many digits, as 600000.125 is, is taken to be meant as it stands.
 _DIGITS_OF_EXACT_VALUE = 10
+# Figures that move by less than this share of the largest have moved by the rounding of single precision alone.
+_ROUNDING_ERROR = 1e-6
 
 
 def _rounded(values: Floats, digits: int) -> Floats:
@@ -57,3 +61,19 @@ def matched_to(values: Floats, numbers: ArrayLike) -> Floats:
     if written is values:
         return values
     return np.where(np.isin(written, numbers), written, values)
+
+
+def figures_for_checkpoint(figures_of: Callable[[Floats], ArrayLike], values: Floats, stored: Floats) -> Floats:
+    """Return the figures by which a checkpoint knows a function of `values`, which `matched_to` may have changed.
+
+    `stored` holds the same columns as the table has them, and may have more rows. Checkpoints record the figures of the
+    stored values. Only where the matching changes those figures by more than rounding is the study another one.
+    """
+    figures = np.asarray(figures_of(values))
+    if as_written(stored) is stored:
+        return figures
+
+    is_as_stored = np.array([np.isin(column, stored_column) for column, stored_column in zip(values, stored)])
+    recorded = np.asarray(figures_of(np.where(is_as_stored, values, values.astype(np.float32))))
+    tolerance = _ROUNDING_ERROR * np.abs(figures[np.isfinite(figures)]).max(initial=0)
+    return recorded if np.allclose(recorded, figures, rtol=0, atol=tolerance, equal_nan=True) else figures

@@ -31,6 +31,7 @@ _CONTINUOUS_FUNCTIONS = frozenset(
     | {"log", "log2", "log10", "log1p", "exp", "exp2", "exp10", "expm1", "sqrt", "cbrt", "square", "power"}
     | {"abs", "minimum", "maximum", "clip", "sin", "cos", "tanh", "arcsinh", "mean", "median", "std", "min", "max"}
 )
+_SINGLE_PRECISION = re.compile(r"\bfloat32\b|\bnp\.single\b")
 _R_BOOLEANS = {"TRUE": True, "FALSE": False}
 
 
@@ -42,7 +43,7 @@ class Expression(NamedTuple):
     code: str = ""  # empty for a bare column
     call: str = ""  # the outermost function
     plain: bool = False  # whether it is a column, or C(column, ...) with no other use of that column
-    has_jumps: bool = False  # whether the code may compare values, round them or make labels of them
+    has_jumps: bool = False  # whether the code may compare decimals, round them or make labels of them
 
 
 def read_expression(factor: ParsedFactor, columns: Collection[str]) -> Expression:
@@ -51,7 +52,8 @@ def read_expression(factor: ParsedFactor, columns: Collection[str]) -> Expressio
         return Expression(factor.expr, variables=(factor.expr,), plain=True)
 
     tree = ast.parse(QUOTED.sub(_backticks_as_call, factor.expr).strip(), mode="eval")
-    has_jumps = any(map(_may_jump, ast.walk(tree)))
+    # Code that names single precision, as in v == np.float32(0.3), is written for the values as they are stored.
+    has_jumps = any(map(_may_jump, ast.walk(tree))) and not _SINGLE_PRECISION.search(factor.expr)
     rewriter = _Rewriter(columns, local_names=_names_bound_in(tree), has_jumps=has_jumps)
     body = rewriter.visit(tree.body)
 

@@ -77,7 +77,9 @@ def read_margins(
         for given_order, known in _checked_items(f"quantiles[{name!r}]", known_by_order):
             order = check_fraction(f"The order of a quantile of {name!r}", _decimal_as_float(given_order))
             label = f"{order:g} quantile of {name}"
-            values = matched_to(table.numbers(name), _checked_figure(label, known))
+            stored = table.numbers(name)
+            # A value that is stored just below the known quantile counts already, and so it stays as it is.
+            values = np.minimum(stored, matched_to(stored, _checked_figure(label, known)))
             margins.append(_single_margin("quantile", label, values, known, used, order))
 
     for label, values in _equation_columns(table, equations):

@@ -213,9 +213,12 @@ class RowFunction:
 
     def values(self) -> Floats:
         """Return the columns, of shape (columns, rows). Text is given as codes, and a missing value as NaN."""
+        return matched_to_constants(self.stored_values(), self.traced)
+
+    def stored_values(self) -> Floats:
+        """Return the columns before any of their values are matched to the function's constants."""
         shape = len(self.columns), self._table.rows
-        values = np.array([self._column_as_floats(name) for name in self.columns]).reshape(shape)
-        return matched_to_constants(values, self.traced)
+        return np.array([self._column_as_floats(name) for name in self.columns]).reshape(shape)
 
     def _column_as_floats(self, name: str) -> Floats:
         """Return a column's numbers, or the codes of its text, with NaN where it is missing."""

@@ -214,3 +214,17 @@ def test_the_number_of_trials_is_a_sound_term():
     counts = np.random.default_rng(0).integers(1, 9, (2, 100))
     design = els.Design({"dead": counts[0], "alive": counts[1]})
     design.fit(els.glm("cbind(dead, alive) ~ log(dead + alive)", family="binomial"))
+
+
+@pytest.mark.parametrize(("origin", "step"), [(2_460_000, 1 / 48), (45_000, 1 / 86_400)], ids=["Julian", "Excel"])
+def test_close_times_far_from_zero_stay_apart(origin, step):
+    times = origin + step * np.arange(1, 11)
+    design = els.Design({"time": times, "died": [1] * 9 + [0]})
+    assert design.fit(els.survival("time", "died", at=times[1])).estimate == pytest.approx(0.8)
+
+
+def test_a_time_in_single_precision_is_its_decimal():
+    design = els.Design({"time": [0.5, 0.7, 0.9, 1.1, 1.3], "died": [1, 1, 1, 1, 0]})
+    fit = design.fit(els.survival("time", "died", at=np.float32(0.9)))
+    assert fit.names == ["survival[0.9]"]
+    assert fit.estimate == pytest.approx(0.4)

@@ -27,6 +27,7 @@ Signature: TypeAlias = dict[str, Any]
 
 _MANIFEST_NAME = "study.json"
 _CHUNK_NAME = re.compile(r"chunk-(\d+)-(\d+)\.npz")
+_DECIMAL = re.compile(r"\d+\.\d+(e-\d+)?")
 _ARRAYS_BEFORE_FORMAT_3 = ("estimate", "lower", "upper", "status", "joint")
 # What a refusal calls an entry of the signature, where the entry's key would not be clear.
 _ENTRY_WORDING = {
@@ -59,10 +60,17 @@ def _entries_agree(stored: object, wanted: object) -> bool:
     return bool(stored == wanted)
 
 
+def _in_single_precision(names: list[str]) -> list[str]:
+    """Round the decimals in parameters' names, since earlier releases wrote a float32's 0.3 as 0.30000001192..."""
+    return [_DECIMAL.sub(lambda decimal: str(np.float32(decimal[0])), name) for name in names]
+
+
 def _entry_differs(key: str, stored: Signature, wanted: Signature) -> bool:
     """Say whether this entry shows that two signatures are of different studies. `sameness.doubts` has the rest."""
     if key == "terms across rows":  # the formulas are in other entries
         return False
+    if key == "parameters":
+        return _in_single_precision(stored.get(key) or []) != _in_single_precision(wanted[key])
     if key == "structure":
         return key in stored and sameness.structures_differ(stored[key], wanted[key])
     if key == "code" and "structure" in stored:  # which describes the same functions better

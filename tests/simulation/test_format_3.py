@@ -1,5 +1,6 @@
 """Folders of format 3. Each holds replicates 0 to 3 and 4 to 7 in two chunks. Changing these breaks users' runs."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -71,3 +72,31 @@ def test_it_opens_and_extends_with_the_numbers_that_it_began_with(name, tmp_path
     pd.testing.assert_frame_equal(run(name, folder).summary(), whole.summary(), rtol=1e-7)
     for array, found in np.load(last).items():
         assert found == stored[array] if array == "key" else np.allclose(found, stored[array], 1e-8, equal_nan=True)
+
+
+def test_numbers_that_todays_rules_do_not_give_are_not_mixed_with_new_ones(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("format_3") / "integer", tmp_path / "integer")
+    (folder / "chunk-0000000004-0000000008.npz").unlink()
+    first = folder / "chunk-0000000000-0000000004.npz"
+    arrays = dict(np.load(first))
+    np.savez(first, **arrays | {"upper": arrays["upper"] + 0.1})
+
+    with pytest.warns(els.ElsurveyWarning, match="has since been corrected"):
+        extended = run("integer", folder)
+    pd.testing.assert_frame_equal(extended.replicates(), run("integer", None).replicates())
+    np.testing.assert_array_equal(np.load(first)["upper"], arrays["upper"] + 0.1)
+
+
+def test_a_parameter_that_was_named_by_a_float32_value_is_still_the_same(tmp_path):
+    population = POPULATION | {"dose": np.float32([0.1, 0.3])[K % 2]}
+
+    def study():
+        model = els.glm("y ~ C(dose)")
+        return els.simulate(population, els.sampling.Simple(80), model, replications=4, checkpoint=tmp_path)
+
+    begun = study()
+    manifest = json.loads((tmp_path / "study.json").read_text())
+    assert manifest["study"]["parameters"] == ["Intercept", "C(dose)[T.0.3]"]
+    manifest["study"]["parameters"][1] = "C(dose)[T.0.30000001192092896]"
+    (tmp_path / "study.json").write_text(json.dumps(manifest))
+    pd.testing.assert_frame_equal(study().replicates(), begun.replicates())

@@ -86,6 +86,8 @@ def model_table(
 
 def _read_exp(exp: Any, labels: Sequence[Hashable]) -> list[bool]:
     """Return whether each model is exponentiated, from one Boolean for them all or from one for each label."""
+    if exp is None:
+        exp = False
     exp_by_label = dict(exp.items()) if isinstance(exp, Mapping | pd.Series) else dict.fromkeys(labels, exp)
     for label, is_exp in exp_by_label.items():
         if label not in labels:

@@ -21,6 +21,8 @@ from elsurvey.simulation.records import Records
 
 FORMAT = "elsurvey-checkpoint"
 VERSION = 3
+# Raise this when a correction changes the numbers of some study. Folders from before 0.4.0 count as edition 0.
+RULES_EDITION = 1
 
 # All that tells one study from another, as entries that JSON can hold. `signature.signature` makes it.
 Signature: TypeAlias = dict[str, Any]
@@ -97,6 +99,7 @@ class Manifest(NamedTuple):
     version: int  # of the format
     key: str  # a digest of the signature, which each chunk repeats
     signature: Signature
+    rules_edition: int  # of the release that began the folder
 
 
 class _ChunkFile(NamedTuple):
@@ -123,6 +126,11 @@ class Checkpoint:
     def version(self) -> int:
         """The version of the folder's format. A folder keeps the format that it began with."""
         return VERSION if self.manifest is None else self.manifest.version
+
+    @property
+    def has_older_rules(self) -> bool:
+        """Whether the folder was begun before a correction of some study's numbers, which may not be its own."""
+        return self.manifest is not None and self.manifest.rules_edition < RULES_EDITION
 
     @property
     def _array_names(self) -> tuple[str, ...]:
@@ -166,7 +174,8 @@ class Checkpoint:
             if content["format"] != FORMAT:
                 raise ValueError(content["format"])
             if content["version"] in (1, 2, VERSION):
-                return Manifest(content["version"], str(content["key"]), dict(content["study"]))
+                edition = int(content.get("rules", 0))
+                return Manifest(content["version"], str(content["key"]), dict(content["study"]), edition)
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             raise ElsurveyError(
                 f"{path} is missing or damaged, so the study that this folder holds is unknown. Nothing was changed. "
@@ -182,13 +191,19 @@ class Checkpoint:
         signature = _as_read_back(signature)
         if self.manifest is None:
             self._key = hashlib.sha256(json.dumps(signature, sort_keys=True).encode()).hexdigest()
-            content = {"format": FORMAT, "version": VERSION, "key": self._key, "study": signature}
+            content = {
+                "format": FORMAT,
+                "version": VERSION,
+                "rules": RULES_EDITION,
+                "key": self._key,
+                "study": signature,
+            }
             with self._refusing_disk_errors("written"):
                 if files.write(self.folder / _MANIFEST_NAME, json.dumps(content, indent=1).encode(), exclusive=True):
                     return
                 self.manifest = self._read_manifest()  # another run was first
 
-        manifest = self.manifest or Manifest(version=VERSION, key="", signature={})
+        manifest = self.manifest or Manifest(version=VERSION, key="", signature={}, rules_edition=RULES_EDITION)
         self._refuse_another_study(manifest.signature, signature)
         self._key = manifest.key
         self._doubts = sameness.doubts(manifest.signature, signature)

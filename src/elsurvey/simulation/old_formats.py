@@ -1,6 +1,6 @@
-"""Checkpoints of formats 1 and 2, some of whose rules have since been corrected.
+"""Checkpoints of earlier releases, some of whose rules have since been corrected.
 
-Format 1 also records neither the statistic by name nor the order of categories. See "Folders of versions 1 and 2" in
+Format 1 also records neither the statistic by name nor the order of categories. See "Folders of earlier releases" in
 docs/scale.md.
 """
 
@@ -22,6 +22,8 @@ from elsurvey.simulation.study import Study
 from elsurvey.tables.table import Table
 
 _REPLICATES_CHECKED = 8
+# A bound on the wait. The corrections since format 3 mostly reach many replicates of a study, or none.
+_REPLICATES_CHECKED_IN_FORMAT_3 = 200
 _SUCCESSOR_FOLDER = "recomputed"
 # As a share of the interval's length. Corrected rules move an end by far more, and solvers by far less.
 _END_TOLERANCE = 1e-6
@@ -114,12 +116,16 @@ def _correction_reaches_all_replicates(study: Study) -> bool:
 def is_outdated(checkpoint: Checkpoint, study: Study, compile: bool | None) -> bool:
     """Say whether a stored replicate has numbers that today's rules do not give, and warn if so.
 
-    The stored replicates that a correction could have reached are computed again, until one differs.
+    The stored replicates that a correction could have reached are computed again, until one differs. In format 3
+    those are the first of them.
     """
     stored = study.empty_records(checkpoint.replicates_spanned)
     done = checkpoint.restore(stored)
     has_failed = np.any(stored.status >= FIRST_FAILURE, axis=(1, 2))
-    in_doubt = done & (_correction_reaches_all_replicates(study) | has_failed)
+    if checkpoint.version < 3:
+        in_doubt = done & (_correction_reaches_all_replicates(study) | has_failed)
+    else:
+        in_doubt = done & (np.cumsum(done) <= _REPLICATES_CHECKED_IN_FORMAT_3)
 
     runner = Runner(study, choose_route(study, int(in_doubt.sum()), compile))
     chunks = chunks_of(in_doubt, runner.chunk_size(max(len(done), 1)))

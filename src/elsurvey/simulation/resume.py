@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from elsurvey.engine.arrays import Mask
 from elsurvey.simulation import old_formats
-from elsurvey.simulation.checkpoint import VERSION, Checkpoint, Signature
+from elsurvey.simulation.checkpoint import Checkpoint, Signature
 from elsurvey.simulation.records import Records
 from elsurvey.simulation.runner import Runner
 from elsurvey.simulation.study import Study
@@ -22,7 +22,7 @@ def resume(
     """Claim the checkpoint for the study, and fill `records` with the replicates that it holds.
 
     It returns the checkpoint in which the study goes on, and a mask of the replicates that are done. That checkpoint is
-    a subfolder if the given one has an old format and numbers that today's rules do not give.
+    a subfolder if the given one is from an earlier release, and has numbers that today's rules do not give.
 
     `signature_in(version)` describes the study in a version of the format, and `table` is its population.
     """
@@ -30,8 +30,7 @@ def resume(
         Runner(study).run(range(1))  # a request that a method refuses must not claim the folder
     checkpoint.claim(signature_in(checkpoint.version))
 
-    has_old_format = checkpoint.version < VERSION
-    if has_old_format:
+    if checkpoint.has_older_rules:
         successor = old_formats.successor(checkpoint)
         if successor.manifest is not None:  # an earlier call has moved the study there
             return resume(successor, study, signature_in, records, table, compile)
@@ -39,7 +38,7 @@ def resume(
     done = checkpoint.restore(records)
     if checkpoint.version == 1:
         old_formats.refuse_reordered_categories(checkpoint, study, table, records, done)
-    if has_old_format and not done.all() and old_formats.is_outdated(checkpoint, study, compile):
+    if checkpoint.has_older_rules and not done.all() and old_formats.is_outdated(checkpoint, study, compile):
         return resume(old_formats.successor(checkpoint), study, signature_in, records, table, compile)
     checkpoint.warn_of_doubts()
     return checkpoint, done

@@ -66,7 +66,7 @@ def test_several_devices_give_what_one_does():
     lanes = np.array([699, 3, 3, 0, 5])  # the second device has none
     assert (batching.Batch(y, 1).run(jax.numpy.max, lanes) == y[lanes].max(axis=1)).all()
     with jax.default_device(jax.devices()[2]):
-        places = threads.in_order(lambda _: batching.Batch(y, 1)._data[0].devices(), range(4))
+        places = threads.map_over_cores(lambda _: batching.Batch(y, 1)._data[0].devices(), range(4))
         assert list(places) == [{jax.devices()[2]}] * 4
     print(len(placed.sharding.device_set), *results)
     """

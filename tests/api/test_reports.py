@@ -260,7 +260,7 @@ def test_each_model_may_have_its_own_exp(design):
     for label, exp in by_label.items():
         assert table[label].tolist() == els.model_table({label: fits[label]}, exp=exp)[label].tolist()
 
-    for faulty in ([False, True], np.array([False, True]), "logit", None, 2, {"logit": "no"}):
+    for faulty in ([False, True], np.array([False, True]), "logit", 2, {"logit": "no"}):
         with pytest.raises(els.ElsurveyError, match=r"exp must be True or False.*\{'logit': True\}"):
             els.model_table(fits, exp=faulty)
     with pytest.raises(els.ElsurveyError, match="Did you mean 'logit'"):

@@ -58,8 +58,8 @@ def _held_by(holder: object) -> Iterable[object]:
     if isinstance(holder, types.ModuleType | type):
         if is_from_library(holder):
             return ()
-        own = [value for name, value in vars(holder).items() if name != "__builtins__"]
-        return [*own, *getattr(holder, "__bases__", ())]
+        attributes = [value for name, value in vars(holder).items() if name != "__builtins__"]
+        return [*attributes, *getattr(holder, "__bases__", ())]
     return gc.get_referents(holder)
 
 
